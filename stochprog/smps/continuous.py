@@ -16,7 +16,7 @@ PARAMETERS = {
     "BETA": "two positive shapes",
     "LOGNORM": "the mean and the positive variance of the logarithm, both under 100 in size",
 }
-SPELLINGS = {"LOGNORMAL": "LOGNORM"}
+SPELLINGS = {"LOGNORMAL": "LOGNORM", "LINTRAN": "LINTR"}
 
 
 def continuous_law(family: str, first: float, second: float) -> Law:

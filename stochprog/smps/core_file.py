@@ -63,7 +63,8 @@ class _CoreParser:
         self.lines, self.core = lines, Core(lines.path)
         self.section, self.reached = "", 0
         self.objective_name = ""
-        self.in_integers = False
+        self.in_integers = self.is_scattered = False
+        self.marked_lines: dict[int, int] = {}
         self.rows, self.columns, self.line_numbers, self.values = (
             array("q"),
             array("q"),
@@ -97,6 +98,7 @@ class _CoreParser:
             raise self.lines.error("the core file has no columns")
         if not self.lines.ended:
             raise self.lines.error("the core file ends without ENDATA, so it may have been cut short")
+        self.warn_of_bare_integers()
         self.choose_objective()
         self.store_entries()
         return self.core
@@ -138,8 +140,15 @@ class _CoreParser:
         if count < 3 or count % 2 == 0:
             raise lines.expected("a column, then pairs of a row and a value", fields)
         column = core.columns.add(fields[0])
+        if column < len(core.columns) - 1 and not self.is_scattered:
+            self.is_scattered = True
+            lines.warn(
+                f"the column {quote(fields[0])} comes again after others, and is read as one column; "
+                "if two names once differed only in letter case, restore it"
+            )
         if self.in_integers:
             core.integer.add(column)
+            self.marked_lines.setdefault(column, lines.line)
         for i in range(1, count, 2):
             self.rows.append(core.rows.find(fields[i], lines))
             self.values.append(lines.number(fields[i + 1]))
@@ -219,6 +228,17 @@ class _CoreParser:
             core.integer.add(column)
         if kind == "SC":
             core.semicontinuous.add(column)
+
+    def warn_of_bare_integers(self) -> None:
+        core = self.core
+        for column, line in self.marked_lines.items():
+            if column not in core.lower and column not in core.upper:
+                self.lines.warn(
+                    f"integer columns with no bounds, such as {quote(core.columns.names[column])}, go from 0 to "
+                    "infinity here, but HiGHS and SCIP take them as binary; a PL or BV bound says which",
+                    line,
+                )
+                return
 
     def choose_objective(self) -> None:
         core = self.core

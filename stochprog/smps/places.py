@@ -43,8 +43,25 @@ class Places:
     def find(self, first: str, row: str, lines: Lines) -> Place:
         place = self._found.get((first, row))
         if place is None:
-            place = self._found[first, row] = self._resolve(first, self.core.rows.find(row, lines), lines)
+            if self.core.rows.get(row) is None and row.upper() == self.core.set_names.get("BOUNDS"):
+                place = self._bound_as_in_core(first, lines)
+            else:
+                place = self._resolve(first, self.core.rows.find(row, lines), lines)
+            self._found[first, row] = place
         return place
+
+    def _bound_as_in_core(self, name: str, lines: Lines) -> Place:
+        """mpi-sppy's form names a column and the BOUNDS set, and leaves the bound's type to the core."""
+        column = self.core.columns.find(name, lines)
+        lower, upper = self.core.lower.get(column), self.core.upper.get(column)
+        if (lower is None) != (upper is None):
+            return self.bound("UP" if lower is None else "LO", name, lines)
+        if lower is not None and lower == upper:
+            return self.bound("FX", name, lines)
+        raise lines.error(
+            f"the core file does not say which bound of {quote(name)} this is; "
+            "write UP, LO or FX, then the set's name, the column and the value"
+        )
 
     def _resolve(self, first: str, row: int, lines: Lines) -> Place:
         core, word = self.core, first.upper()

@@ -137,20 +137,28 @@ class _StochParser:
             else:
                 self.start_outcome(group, fields[-1], 0 if group.parents else CORE)
         elif is_linear and self.group is not None and self.is_code(fields, "RV"):
-            family = SPELLINGS.get(fields[2].upper(), fields[2].upper()) if len(fields) in (5, 6) else ""
-            if family not in PARAMETERS:
-                raise self.lines.expected(
-                    f"RV, a name, one of {', '.join(PARAMETERS)}, and two numbers", fields
-                )
-            self.start_factor(self.group, fields[1], family, fields[3], fields[-1])
+            self.factor(self.group, fields)
+        elif is_linear and len(fields) == 2 and not self.is_loading:  # a place with no constant
+            self.values([*fields, "0"], "BL")
         else:
             self.values(fields, "BL")
+
+    def factor(self, group: Group, fields: list[str]) -> None:
+        family = SPELLINGS.get(fields[2].upper(), fields[2].upper()) if len(fields) > 2 else ""
+        if family == "CONSTANT" and len(fields) == 3:
+            self.start_factor(group, fields[1], "UNIFORM", "1", "1")
+        elif family in PARAMETERS and len(fields) in (5, 6):
+            self.start_factor(group, fields[1], family, fields[3], fields[-1])
+        else:
+            raise self.lines.expected(f"RV, a name, one of {', '.join(PARAMETERS)}, and two numbers", fields)
 
     def scenario(self, fields: list[str]) -> None:
         if not self.is_code(fields, "SC"):
             return self.values(fields, "SC")
-        lines, periods = self.lines, self.places.periods.names
-        if len(fields) != 5 and (len(fields) != 4 or len(periods) > 2):
+        lines, periods = self.lines, self.places.periods
+        if len(fields) == 6 and is_number(fields[5]):  # SCIP takes a bound on the scenario's cost there
+            fields = fields[:5]
+        if len(fields) != 5 and (len(fields) != 4 or len(periods.names) > 2):
             raise lines.expected(
                 "SC, a name, its parent, a probability and the period where it branches", fields
             )
@@ -190,7 +198,7 @@ class _StochParser:
         return self.groups[key]
 
     def set_stage(self, group: Group, period: str) -> None:
-        stage = self.places.periods.names.find(period, self.lines)
+        stage = self.places.periods.find(period, self.lines)
         if group.stage not in (None, stage):
             raise self.lines.error(f"{group.title} was given another period before {quote(period)}")
         group.stage = stage

@@ -22,6 +22,8 @@ INFINITY = 1e30
 
 _FIXED_FIELDS = ((4, 12), (14, 22), (24, 36), (39, 47))
 _TITLES = ("NAME", "TIME", "STOCH")
+_ENDS = ("ENDATA", "ENDDATA")
+_COUNTED = ("PERIODS", "SCENARIOS")  # some writers put the count on the header
 # Bytes that are not UTF-8 count as Latin-1; a stray byte-order mark or a zero-width space is dropped.
 _TIDY: dict[int, int | None] = {0xDC00 + byte: byte for byte in range(128, 256)}
 _TIDY |= {0xFEFF: None, 0x200B: None, 0x2212: ord("-")}
@@ -36,6 +38,7 @@ class Lines:
         self.ended = False
         """Whether ENDATA was met."""
         self.doubts: dict[str, int] = {}
+        self._dollar_names: set[str] = set()
 
     def error(self, cause: str, line: int | None = None) -> InputError:
         return InputError(cause, self.path, line or self.line or None)
@@ -61,20 +64,32 @@ class Lines:
 
     def records(self, sections: Collection[str]) -> Iterator[tuple[str, list[str]]]:
         """Up to ENDATA, `(section, its other words)` for a header and `("", fields)` for any other line."""
-        keywords = {*sections, "ENDATA"}
+        in_body = False
         for text in self:
-            fields = text.split()
+            fields, indented = text.split(), text[0].isspace()
             if "*" in text or "$" in text:
-                fields = _before_comment(fields)
-            if len(fields) < 3 or not text[0].isspace():
+                fields = self._before_comment(fields)
+            if len(fields) < 3 or not indented:
                 word = fields[0].upper().rstrip("\x1a")
-                if word == "ENDATA":
+                if word in _ENDS:
                     self.ended = True
                     return
-                if word in keywords and (word in _TITLES or not is_number(fields[-1])):
+                if word in sections and _is_header(word, fields, indented, in_body):
+                    in_body |= word not in _TITLES and not word.startswith("OBJ")
                     yield word, fields[1:]
                     continue
-            yield "", _before_comment(_fixed_fields(text)) if self.fixed_columns else fields
+            yield "", self._before_comment(_fixed_fields(text)) if self.fixed_columns else fields
+
+    def _before_comment(self, fields: list[str]) -> list[str]:
+        """From the third field on, `$word` starts a comment too, unless it is used as a name."""
+        for i, field in enumerate(fields):
+            if i and field in ("*", "$"):
+                return fields[:i]
+            if field[0] == "$" and field not in self._dollar_names:
+                if i > 1 and not any(map(is_number, fields[i + 1 : i + 2])):
+                    return fields[:i]
+                self._dollar_names.add(field)
+        return fields
 
     def number(self, field: str) -> float:
         """A finite number."""
@@ -165,8 +180,11 @@ def _fortran_number(field: str) -> float:
         return math.nan
 
 
-def _before_comment(fields: list[str]) -> list[str]:
-    return next((fields[:i] for i in range(1, len(fields)) if fields[i] in ("*", "$")), fields)
+def _is_header(word: str, fields: list[str], indented: bool, in_body: bool) -> bool:
+    """A line of data may start with a keyword too: a set called RHS, or a column called TIME."""
+    if word in _TITLES:
+        return not in_body or (not indented and len(fields) < 3)
+    return not is_number(fields[-1]) or (word in _COUNTED and not in_body)
 
 
 def _fixed_fields(text: str) -> list[str]:

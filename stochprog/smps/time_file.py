@@ -1,5 +1,6 @@
 """The time file: which period each row and column of the core belongs to."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,12 @@ class Periods:
     of_column: Ints
     of_row: Ints
 
+    def find(self, name: str, lines: Lines) -> int:
+        """Of two periods, any name that ends in 2 is the second: PySP writes TIME2 here and PERIOD2 there."""
+        if len(self.names) == 2 and self.names.get(name) is None and re.fullmatch(r"\D*0*2", name):
+            return 1
+        return self.names.find(name, lines)
+
 
 def read_time(lines: Lines, core: Core) -> Periods:
     names = NameTable("a period of the time file")
@@ -23,6 +30,7 @@ def read_time(lines: Lines, core: Core) -> Periods:
     listed = {"ROWS": np.full(len(core.rows), -1), "COLUMNS": np.full(len(core.columns), -1)}
     section = "PERIODS"
     explicit = False
+    listed["COLS"] = listed["COLUMNS"]
     for header, fields in lines.records(("TIME", "NAME", "PERIODS", *listed)):
         if header == "PERIODS" and explicit:
             raise lines.error("PERIODS must come before ROWS and COLUMNS")
@@ -36,9 +44,7 @@ def read_time(lines: Lines, core: Core) -> Periods:
             listed[section][table.find(fields[0], lines)] = names.find(fields[1], lines)
         else:
             if len(fields) == 3 and len(starts) == len(names):
-                starts.append(
-                    (core.columns.find(fields[0], lines), core.rows.find(fields[1], lines), lines.line)
-                )
+                starts.append((*_column_and_row(lines, core, fields[0], fields[1]), lines.line))
             elif len(fields) != 1 or starts or explicit:
                 raise lines.expected("a column, a row and the name of the period that they start", fields)
             _add_period(lines, names, fields[-1])
@@ -51,6 +57,13 @@ def read_time(lines: Lines, core: Core) -> Periods:
         _check_all_listed(lines, core, periods)
     _check_staircase(lines, core, periods, [line for _, _, line in starts])
     return periods
+
+
+def _column_and_row(lines: Lines, core: Core, column: str, row: str) -> tuple[int, int]:
+    """Some published files name the row first."""
+    if core.columns.get(column) is None and None not in (core.rows.get(column), core.columns.get(row)):
+        column, row = row, column
+    return core.columns.find(column, lines), core.rows.find(row, lines)
 
 
 def _add_period(lines: Lines, names: NameTable, name: str) -> None:

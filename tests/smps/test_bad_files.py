@@ -148,7 +148,7 @@ WORDS = [
         "FX",
         "FR",
     ],
-    *["OBJSENSE", "OBJNAME", "*", "$", "\0", "\x1a", "\ufeff", "²", ""],
+    *["OBJSENSE", "OBJNAME", "COLS", "CONSTANT", "PERIOD2", "$X", "*", "$", "\0", "\x1a", "\ufeff", "²", ""],
 ]
 
 

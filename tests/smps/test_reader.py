@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -87,9 +88,13 @@ def test_integer_markers(tmp_path):
     core = CORE.replace(" U COST", " M1 'MARKER' 'INTORG'\n U COST").replace(
         " V ", " M2 'MARKER' 'INTEND'\n V "
     )
-    program = read(tmp_path, core=core)
+    with pytest.warns(UserWarning, match="line 10: integer columns with no bounds, such as 'U'"):
+        program = read(tmp_path, core=core)
     assert program.integer.tolist() == [False, True, False]
     assert program.upper[1] == math.inf
+    with warnings.catch_warnings(action="error"):
+        bounded = read(tmp_path, core=core.replace("ENDATA", "BOUNDS\n PL S U\nENDATA"))
+    assert numbers_of(bounded) == numbers_of(program)
 
 
 @pytest.mark.parametrize(
@@ -213,7 +218,8 @@ def test_the_period_says_when_a_value_is_seen(tmp_path, body, expected):
 def test_an_explicit_time_file_needs_no_order_in_the_core(tmp_path):
     time = "TIME T\nPERIODS EXPLICIT\n P1\n P2\nROWS\n CAP P1\n BAND P2\nCOLUMNS\n X P1\n U P2\n V P2\nENDATA"
     core = CORE.replace(" L CAP\n E BAND", " E BAND\n L CAP").replace("COLUMNS", "COLUMNS\n U COST 4")
-    assert numbers_of(read(tmp_path, core=core, time=time)) == numbers_of(read(tmp_path))
+    with pytest.warns(UserWarning, match="line 10: the column 'U' comes again after others"):
+        assert numbers_of(read(tmp_path, core=core, time=time)) == numbers_of(read(tmp_path))
 
 
 def test_a_discrete_instance_loads_no_heavy_library(tmp_path):
