@@ -1,4 +1,4 @@
-"""Reading SMPS is linear: files ten times the size take at most 12 times the time and memory.
+"""Reading SMPS and CSV is linear: files ten times the size take at most 12 times the time and memory.
 
 python -m solvers.benchmarks.smps [--quick]
 """
@@ -13,6 +13,7 @@ from pathlib import Path
 import stochprog as sp
 
 TARGET = 12
+TABLE = "table.csv"
 
 
 def write(folder: Path, rows: int, stoch: list[str]) -> None:
@@ -40,6 +41,20 @@ def many_scenarios(folder: Path, lines: int) -> None:
     write(folder, 20, stoch)
 
 
+def plain_table(folder: Path, lines: int) -> None:
+    rows = (f"day {i},{i}.25,-0.{i},{i % 7}" for i in range(lines))
+    (folder / TABLE).write_text("\n".join(["date,a,b,c", *rows]))
+
+
+def spreadsheet_table(folder: Path, lines: int) -> None:
+    rows = (f"day {i};{i},25;-0,{i}%" for i in range(lines))
+    (folder / TABLE).write_text("\r\n".join(["A title", "", "date;a;b", *rows]), encoding="utf-16")
+
+
+def read(folder: Path) -> object:
+    return sp.Empirical(folder / TABLE) if (folder / TABLE).exists() else sp.read_smps(folder)
+
+
 def measure(make: Callable[[Path, int], None], lines: int) -> tuple[float, float]:
     """The least CPU time of three readings, and the peak megabytes of another."""
     with tempfile.TemporaryDirectory() as folder:
@@ -47,10 +62,10 @@ def measure(make: Callable[[Path, int], None], lines: int) -> tuple[float, float
         times = []
         for _ in range(3):
             start = time.process_time()
-            sp.read_smps(folder)
+            read(Path(folder))
             times.append(time.process_time() - start)
         tracemalloc.start()
-        sp.read_smps(folder)
+        read(Path(folder))
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     return min(times), peak / 1e6
@@ -60,7 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="files a tenth of the size")
     lines = 2_000 if parser.parse_args(arguments).quick else 20_000
-    for make in large_core, many_entries, many_scenarios:
+    for make in large_core, many_entries, many_scenarios, plain_table, spreadsheet_table:
         (short, light), (long, heavy) = measure(make, lines), measure(make, 10 * lines)
         print(
             f"{make.__name__}: {10 * lines:,} lines in {long:.2f} s and {heavy:.0f} MB; against a tenth, "

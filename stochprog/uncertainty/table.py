@@ -9,11 +9,8 @@ import numpy as np
 
 from stochprog.arrays import Floats
 from stochprog.errors import ModelError, StochprogError
+from stochprog.uncertainty.table_dates import is_named_date, only_counts
 from stochprog.uncertainty.table_numbers import Reading, is_missing, read_number
-
-_DATES = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "yyyymm", "yyyymmdd"}
-_COUNTERS = {"", "#", "id", "index", "no", "no.", "row", "obs", "observation", "scenario", "unnamed: 0"}
-_CALENDAR = {"year", "quarter", "month", "week", "day", "period"}
 
 Complaint = Callable[[str, int | None], StochprogError]
 """Makes the error for a cause and, if it lies in one row, that row's position."""
@@ -45,8 +42,7 @@ def from_text(
 ) -> Table:
     """`points` says that 1.234 has a decimal point, unless other cells show decimal commas."""
     kept = [i for i, cells in enumerate(columns) if _holds_numbers(names[i] if names else None, cells)]
-    if names:
-        kept = [i for i in kept if not _only_counts(names[i], columns[i])] or kept[-1:]
+    kept = [i for i in kept if not only_counts(names[i] if names else None, columns[i])] or kept[-1:]
     if not kept:
         raise complaint("there is no column of numbers", None)
     titles = [f"column {names[i]!r}" if names and names[i] else f"column {i + 1}" for i in kept]
@@ -61,16 +57,9 @@ def from_text(
 
 def _holds_numbers(name: str | None, cells: Sequence[str]) -> bool:
     """One number is enough: the other cells are then faults to report, not labels to leave out."""
-    if name and name.casefold() in _DATES:
+    if is_named_date(name):
         return False
     return any(map(read_number, cells)) or (bool(name) and bool(cells) and all(map(is_missing, cells)))
-
-
-def _only_counts(name: str, cells: Sequence[str]) -> bool:
-    """Row numbers, and dates that look like numbers."""
-    if name.casefold() not in _COUNTERS | _CALENDAR or not all(cell.isdecimal() for cell in cells):
-        return False
-    return bool(name) or len(set(cells)) == len(cells)
 
 
 def _plain_numbers(columns: Sequence[Sequence[str]]) -> Floats | None:

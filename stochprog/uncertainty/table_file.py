@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import io
 import os
 import re
 import warnings
@@ -97,12 +96,18 @@ def _encoding(content: bytes) -> str:
     return "utf-8" if even == odd else "utf-16-le" if odd > even else "utf-16-be"
 
 
+def _lines(text: str) -> Iterator[str]:
+    """One at a time: `io.StringIO` would copy the text, at four bytes a character."""
+    return (match[1] + "\n" for match in re.finditer(r"(?!\Z)([^\r\n]*)(?:\r\n?|\n)?", text))
+
+
 def _rows(text: str, separator: str, path: FilePath) -> Iterator[_Row]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(_checked_lines(lines, separator, path), delimiter=separator, skipinitialspace=True)
-    line = 1
+    reader = csv.reader(_checked_lines(text, separator, path), delimiter=separator, skipinitialspace=True)
+    line, count = 1, 0
     try:
         for record in reader:
+            if (count := count + len(record)) > MOST_CELLS:
+                raise _too_large(MOST_CELLS, "cells", path)
             cells = [cell.strip() for cell in record]
             while cells and not cells[-1]:
                 cells.pop()
@@ -122,8 +127,8 @@ def _last_words(cells: list[str], separator: str) -> Iterator[str]:
             yield line.rpartition(separator)[2] if separator in line else ""
 
 
-def _checked_lines(lines: io.StringIO, separator: str, path: FilePath) -> Iterator[str]:
-    for line in lines:
+def _checked_lines(text: str, separator: str, path: FilePath) -> Iterator[str]:
+    for line in _lines(text):
         if line.count(separator) >= MOST_COLUMNS:
             raise _too_large(MOST_COLUMNS, "columns", path)
         # pandas writes a lone missing value as a pair of quotation marks, which is not an empty row.
@@ -134,7 +139,7 @@ def _separator(text: str) -> str:
     """The first of these that splits most rows. The comma comes late, as it may be a decimal mark."""
     if declared := re.match(r'"?sep=([,;|\t])', text, re.IGNORECASE):
         return declared[1]
-    lines = list(islice(filter(str.strip, io.StringIO(text, newline=None)), _SAMPLE_ROWS))
+    lines = list(islice(filter(str.strip, _lines(text)), _SAMPLE_ROWS))
     lines = [re.sub(r'"[^"]*"', "0", line[:10_000]).strip("\n") for line in lines]
     for separator in "\t;|,":
         split = [line.split(separator) for line in lines if separator in line]
@@ -197,8 +202,9 @@ def _split(rows: list[_Row], path: FilePath) -> tuple[_Row | None, list[_Row]]:
 
 
 def _is_units(row: _Row) -> bool:
+    """A row of dashes counts if it has no date either; else it is an observation with missing values."""
     filled = [cell for cell in row.cells if cell not in ("", "-")]
-    return bool(filled) and all(map(_UNIT.fullmatch, filled))
+    return all(map(_UNIT.fullmatch, filled)) and (bool(filled) or (not row.cells[0] and len(row.cells) > 2))
 
 
 def _is_comment(row: _Row) -> bool:

@@ -25,6 +25,8 @@ FORMS = [
     b"when;a;b\n01.02.2020;0,015;-0,25\n01.03.2020;1200,5;0,04",
     b",a,b\n0,0.015,-0.25\n1,1200.5,0.04",
     b"# a,b\n0.015,-0.25\n# checked\n1200.5,0.04",
+    b"date,a,b\n,-,-\n2020-01,0.015,-0.25\n2020-02,1200.5,0.04",
+    b"month_end,a,b\n20200131,0.015,-0.25\n20200229,1200.5,0.04",
     b"a,b\n-,$\n0.015,-0.25\na,b\n1200.5,0.04",
 ]
 
@@ -58,6 +60,21 @@ def test_narrow_and_unnamed_tables(tmp_path, content, columns, values):
     assert (law.columns, law.values.tolist()) == (columns, values)
 
 
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d", "%Y.%m", "%m.%Y"])
+@pytest.mark.parametrize("header", ["", "Monat;demand\n", ";demand\n"])
+@pytest.mark.parametrize("step", [1, -1])
+def test_dates_that_look_like_numbers_are_left_out_under_any_heading(tmp_path, form, header, step):
+    dates = pd.date_range("1999-08", periods=9, freq="MS").strftime(form)[::step]
+    law = read(tmp_path, (header + "".join(f"{date};{row}\n" for row, date in enumerate(dates))).encode())
+    assert law.values.tolist() == [[row] for row in range(9)]
+
+
+@pytest.mark.parametrize("numbers", [[200001, 200002, 200003], [200001, 200002] * 5, range(200005, 200015)])
+def test_numbers_that_only_resemble_dates_are_kept(tmp_path, numbers):
+    law = read(tmp_path, ("a,b\n" + "".join(f"{number},1\n" for number in numbers)).encode())
+    assert law.values[:, 0].tolist() == list(numbers)
+
+
 def test_probabilities_are_used_and_totals_are_not(tmp_path):
     with pytest.warns(UserWarning, match="Total"):
         law = read(tmp_path, b"case,demand,Probability\nlow,0,75%\nhigh,8,25%\nTotal,8,100%")
@@ -72,6 +89,7 @@ def test_probabilities_are_used_and_totals_are_not(tmp_path):
         (b"a,b\n1,NaN\n3,NA\n", "'b' has a missing value"),
         (b'a\n1\n""\n2\n', "line 3: .*missing value"),
         (b"date,a\n2020-01,1\n2020-02\n", "line 3: .*missing value"),
+        (b"date,a,b\n2020-01,-,-\n2020-02,1,2\n", "line 2: .*missing value"),
         (b"a,b\nabout 1,2\n3,4\n", "line 2: .*'about 1'"),
         (b"a,b\n1,inf\n3,4\n", "'inf'"),
         (b"a,b\n1,2\n3,1e999\n", "'1e999'"),
