@@ -1,4 +1,4 @@
-"""Writing a file so that a crash or a full disk leaves the old one whole."""
+"""The files that stochprog stores: read up to a limit, and written so that a crash leaves the old one whole."""
 
 import contextlib
 import os
@@ -6,6 +6,23 @@ import uuid
 from pathlib import Path
 
 from stochprog.errors import InputError
+
+MOST_BYTES = 2**30
+
+
+def read_stored(path: str | os.PathLike[str]) -> bytes:
+    chunks: list[bytes] = []
+    try:
+        with Path(path).open("rb") as stream:
+            size, read = os.fstat(stream.fileno()).st_size, 0  # a pipe has no size, so count as well
+            while max(size, read) <= MOST_BYTES:
+                if not (chunk := stream.read(2**20)):
+                    return b"".join(chunks)
+                chunks.append(chunk)
+                read += len(chunk)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}", path) from error
+    raise InputError(f"holds more than the limit of {MOST_BYTES:,} bytes", path)
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from stochprog import files
 from stochprog.errors import InputError
-from stochprog.files import write_atomically
 
 FORMAT = 1
 _KIND, _DOCUMENT, _ARRAY = "stochprog checkpoint", "checkpoint.json", "$array"
@@ -34,7 +34,7 @@ def write_checkpoint(path: Path, content: dict[str, Any]) -> None:
             return {_ARRAY: name}
 
         archive.writestr(_DOCUMENT, json.dumps({"kind": _KIND, "format": FORMAT, **content}, default=stored))
-    write_atomically(path, buffer.getvalue())
+    files.write_atomically(path, buffer.getvalue())
 
 
 def read_checkpoint(path: Path) -> dict[str, Any] | None:
@@ -49,6 +49,10 @@ def read_checkpoint(path: Path) -> dict[str, Any] | None:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}", path) from error
     try:
         with stream, zipfile.ZipFile(stream) as archive:
+            # Members are stored as they are, so only a foreign archive unpacks to much more than its size.
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if unpacked > max(files.MOST_BYTES, path.stat().st_size):
+                raise ValueError(f"it unpacks to {unpacked:,} bytes")
 
             def loaded(value: dict[str, Any]) -> Any:
                 if _ARRAY not in value:

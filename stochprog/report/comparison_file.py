@@ -9,11 +9,10 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from stochprog.errors import InputError
-from stochprog.files import write_atomically
+from stochprog.files import read_stored, write_atomically
 from stochprog.report.comparison_rows import STATUSES, Row
 
 FORMAT = 1
@@ -76,7 +75,12 @@ def _value(name: str, cell: str) -> Any:
         return number(cell, _FIELDS[name].default)
     if name == "details":
         return dict(json.loads(cell))
-    return tuple((float(seconds), float(lower), float(upper)) for seconds, lower, upper in json.loads(cell))
+    history = tuple(
+        (float(seconds), float(lower), float(upper)) for seconds, lower, upper in json.loads(cell)
+    )
+    if not all(math.isfinite(seconds) for seconds, _, _ in history):
+        raise ValueError
+    return history
 
 
 def number(cell: str, unknown: Any = math.nan) -> float:
@@ -113,10 +117,7 @@ def _with_decimal_point(cell: str) -> str:
 
 
 def _text(path: FilePath) -> str:
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from error
+    data = read_stored(path)
     try:
         is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         return data.decode("utf-16" if is_wide else "utf-8-sig")

@@ -4,13 +4,12 @@ import json
 import math
 import os
 from dataclasses import asdict, fields
-from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
 from stochprog.errors import InputError
-from stochprog.files import write_atomically
+from stochprog.files import read_stored, write_atomically
 from stochprog.results.estimate import Guarantee
 from stochprog.results.result import Iteration, Result, Status
 
@@ -41,9 +40,7 @@ def _plain(value: Any) -> Any:
 def load(path: str | os.PathLike[str]) -> Result:
     """Reads a result that `Result.save` or `stochprog solve --out` wrote."""
     try:
-        record = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from error
+        record = json.loads(read_stored(path))
     except json.JSONDecodeError as error:
         raise InputError(f"is not a saved result: {error.msg}", path, error.lineno) from error
     except (ValueError, RecursionError) as error:

@@ -97,6 +97,7 @@ def test_a_file_that_a_spreadsheet_saved_reads_the_same(tmp_path):
         ("crashed", "lost", "line 5: 'lost' is no valid status"),
         ("7.0", "7 s", "line 4: '7 s' is no valid seconds"),
         ("7.0", "7,0", "line 4: has 28 cells under 27 columns"),
+        ("[[0.5,", "[[1e999,", "is no valid history"),
         ("peak_megabytes", "memory", "no column 'peak_megabytes'"),
     ],
 )

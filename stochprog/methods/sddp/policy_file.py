@@ -4,14 +4,13 @@ import hashlib
 import json
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stochprog.core.program import Program
 from stochprog.errors import InputError, ModelError
-from stochprog.files import write_atomically
+from stochprog.files import read_stored, write_atomically
 from stochprog.subproblems.tree_cuts import as_arrays, from_arrays
 from stochprog.subproblems.tree_future import Knowledge, Staged
 from stochprog.subproblems.tree_noise import Noise
@@ -40,9 +39,7 @@ def read_policy(path: str | os.PathLike[str], program: Any) -> tuple[Staged, Kno
             f"a policy is loaded for the program it was made for, not a {type(program).__name__}"
         )
     try:
-        content = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from error
+        content = json.loads(read_stored(path))
     except (ValueError, RecursionError) as error:
         raise InputError(
             "is not a saved policy: it is not JSON", path, getattr(error, "lineno", None)
@@ -57,7 +54,7 @@ def read_policy(path: str | os.PathLike[str], program: Any) -> tuple[Staged, Kno
         f"was saved for another program, {content.get('model')!r}: its variables, states or laws differ", path
     )
     try:
-        noise = Noise(**content["noise"])
+        noise = _noise(**content["noise"])
         if not noise.suits(program):
             raise other
         staged = Staged(program, noise)
@@ -69,9 +66,16 @@ def read_policy(path: str | os.PathLike[str], program: Any) -> tuple[Staged, Kno
     sound = all(
         np.isfinite(c.rows).all() and np.isin(c.rows[:, 0], (0, 1)).all() for c in known.book.values()
     )
-    if not (sound and known.book and known.box > 0):
+    if not (sound and known.book and 0 < known.box < np.inf):
         raise InputError("is damaged: it holds no cuts, or values that no cut can have", path)
     return staged, known
+
+
+def _noise(kind: Any = "exact", size: Any = 0, seed: Any = 0) -> Noise:
+    """Other programs write 8 back as 8.0."""
+    if (int(size), int(seed)) != (size, seed):
+        raise ValueError("its size and seed must be whole numbers")
+    return Noise(kind, int(size), int(seed))
 
 
 def _layout(staged: Staged) -> str:
