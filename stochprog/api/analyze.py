@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochprog.api.arguments import check_program, checked_seed
-from stochprog.api.costs import in_users_sense
+from stochprog.api.costs import FiniteCosts, NotFinite, in_users_sense
 from stochprog.api.decision import first_stage_columns
 from stochprog.api.evaluate import evaluate
 from stochprog.api.solve import solve
@@ -24,12 +24,9 @@ from stochprog.methods.registry import as_method
 from stochprog.methods.run import Limits
 from stochprog.results import Estimate, Result
 from stochprog.results.estimate import weakest
-from stochprog.sampling.bounds import mean_interval
-from stochprog.sampling.designs import draw_sample
-from stochprog.sampling.moments import Moments
 from stochprog.subproblems.oracle import make_recourse
 
-_REPLICATES = 32
+_FEWEST_SAMPLES = 32
 _EXACT_GAP = 1e-9
 
 Costs = Callable[[Floats], Floats]
@@ -93,7 +90,13 @@ def analyze(
     streams = np.random.default_rng([seed, 2])
 
     def expected(costs: Costs) -> Estimate:
-        return _expected(program, costs, int(samples), level, streams)
+        finite = FiniteCosts(program.uncertainty, costs, "It")
+        try:
+            if is_small:
+                return finite.exact_mean()
+            return finite.sampled_mean("auto", int(samples), level, int(streams.integers(2**31)))
+        except NotFinite as found:
+            return found.estimate
 
     def worth(decision: dict[str, Any], budget: int | None) -> Estimate:
         value = evaluate(
@@ -132,8 +135,8 @@ def _check(program: Any, samples: Any, confidence: float) -> None:
         raise MethodError("EVPI and VSS need a proven optimum, which a simulation lacks; use sp.evaluate")
     if isinstance(program, RiskAverseProgram):
         raise MethodError("EVPI and VSS compare expectations; declare the model without `risk` to get them")
-    if not (isinstance(samples, int | float | np.number) and _REPLICATES <= samples < math.inf):
-        raise MethodError(f"samples must be a number, {_REPLICATES} or more, not {samples!r}")
+    if not (isinstance(samples, int | float | np.number) and _FEWEST_SAMPLES <= samples < math.inf):
+        raise MethodError(f"samples must be a number, {_FEWEST_SAMPLES} or more, not {samples!r}")
 
 
 def _with_foresight(program: Program) -> TwoStage:
@@ -163,32 +166,6 @@ def _mean_decision(program: Program, foresight: TwoStage) -> dict[str, Any] | No
     if solution.status != "optimal" or solution.x is None:
         return None
     return program.decision(problem.tidy(solution.x)[program.columns_of(0)] / foresight.magnification)
-
-
-def _expected(
-    program: Program, costs: Costs, samples: int, confidence: float, rng: np.random.Generator
-) -> Estimate:
-    law, means = program.uncertainty, Moments()
-    if is_small := law.outcome_count <= samples:
-        batches = [law.outcomes()]
-    else:
-        design, size = "lhs" if law.invertible else "plain", samples // _REPLICATES
-        batches = [(draw_sample(law, design, size, rng), np.full(size, 1 / size)) for _ in range(_REPLICATES)]
-    count = 0
-    for outcomes, weights in batches:
-        values, count = costs(outcomes), count + len(outcomes)
-        if not np.isfinite(values).all():
-            worst = int(np.abs(values).argmax())
-            value, shown = float(values[worst]), outcomes[worst]
-            note = f"It is {'infeasible' if value > 0 else 'unbounded'} at {law.names.show(shown)}."
-            return Estimate(
-                value, 0.0, value, value, count, 1.0, "exact", "exact", law.names.gather(shown), note
-            )
-        means.add(np.array([weights @ values]))
-    if is_small:
-        return Estimate(means.mean, 0.0, means.mean, means.mean, count, 1.0, "exact", "exact")
-    lower, upper = mean_interval(means, 1 - confidence)
-    return Estimate(means.mean, means.stderr, lower, upper, count, confidence, "asymptotic", design)
 
 
 def _optimum(result: Result, program: Program) -> Estimate:

@@ -1,7 +1,9 @@
-"""One decision's total cost in each outcome, for the functions that estimate its mean."""
+"""A cost in each outcome, such as one decision's, and its mean by enumeration or by sampling."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,12 +13,18 @@ from stochprog.core.program import Program
 from stochprog.deadline import Deadline
 from stochprog.parallel import Pool, Workspace
 from stochprog.results import Estimate
+from stochprog.sampling.bounds import mean_interval
+from stochprog.sampling.designs import draw_chunks
+from stochprog.sampling.moments import Moments
+from stochprog.sampling.replicates import repeated_design
 from stochprog.subproblems.feasibility import FeasibilityCheck
 from stochprog.subproblems.oracle import Oracle, kept_stage
+from stochprog.uncertainty.vector import Uncertainty
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 DEFAULT_SAMPLES = 10_000
 _ENUMERATED_SIZE = 20_000_000  # outcomes times the recourse's rows and columns
+_LEAST_FOR_A_DESIGN = 128
 _CHUNK = 2**15
 
 
@@ -39,27 +47,59 @@ class NotFinite(Exception):
         self.estimate = estimate
 
 
-class DecisionCosts:
-    """The costs of `x` in a two-stage program or a simulation. They are finite, or it raises `NotFinite`."""
+class FiniteCosts:
+    """Counts the evaluations of `costs`, and takes their mean. They are finite, or it raises `NotFinite`."""
 
-    def __init__(self, program: Any, x: Floats, pool: Pool) -> None:
-        self._program, self._x, self._pool = program, x, pool
+    def __init__(self, law: Uncertainty, costs: Callable[[Floats], Floats], subject: str) -> None:
+        self._law, self._costs, self._subject = law, costs, subject
         self.evaluations = 0
 
     def __call__(self, outcomes: Floats) -> Floats:
         if not len(outcomes):
             return np.empty(0)
-        x, pool = self._x, self._pool
-        if isinstance(self._program, Program):
-            values = kept_stage(pool.local).first.objective(x) + Oracle(pool)(x, outcomes).values
-        else:
-            pieces = [(x, part) for part in np.array_split(outcomes, pool.lanes) if len(part)]
-            values = np.concatenate(pool.map(_simulate, pieces))
+        values = self._costs(outcomes)
         self.evaluations += len(values)
         if not np.isfinite(values).all():
             worst = values.argmax() if values.max() == math.inf else values.argmin()
             raise NotFinite(self._infinite(float(values[worst]), outcomes[worst]))
         return values
+
+    def exact_mean(self) -> Estimate:
+        """Enumerates a finite law."""
+        count = int(self._law.outcome_count)
+        parts = (self._law.outcomes(start, start + _CHUNK) for start in range(0, count, _CHUNK))
+        value = math.fsum(probabilities @ self(outcomes) for outcomes, probabilities in parts)
+        return Estimate(value, 0.0, value, value, count, 1.0, "exact", "exact")
+
+    def sampled_mean(self, design: str, samples: int, confidence: float, seed: int) -> Estimate:
+        """The design `auto` is `lhs` if the law has quantiles and the samples are enough, else `plain`."""
+        if design == "auto":
+            design = "lhs" if self._law.invertible and samples >= _LEAST_FOR_A_DESIGN else "plain"
+        if design == "plain":
+            moments = Moments()
+            for outcomes in draw_chunks(self._law, design, samples, np.random.default_rng(seed)):
+                moments.add(self(outcomes))
+        else:
+            moments = repeated_design(self._law, self, design, samples, seed)
+        ends = mean_interval(moments, 1 - confidence)
+        return Estimate(
+            moments.mean, moments.stderr, *ends, self.evaluations, confidence, "asymptotic", design
+        )
+
+    def _infinite(self, cost: float, outcome: Floats) -> Estimate:
+        names = self._law.names
+        note = f"{self._subject} is {'infeasible' if cost > 0 else 'unbounded'} at {names.show(outcome)}."
+        return Estimate(
+            cost, 0.0, cost, cost, self.evaluations, 1.0, "exact", "exact", names.gather(outcome), note
+        )
+
+
+class DecisionCosts(FiniteCosts):
+    """The costs of `x` in a two-stage program or a simulation."""
+
+    def __init__(self, program: Any, x: Floats, pool: Pool) -> None:
+        super().__init__(program.uncertainty, partial(_total_costs, program, x, pool), "The recourse")
+        self._program, self._x, self._pool = program, x, pool
 
     def check_feasible(self) -> None:
         """Seeks an infeasible outcome where a sample would seldom look."""
@@ -67,20 +107,12 @@ class DecisionCosts:
             check = FeasibilityCheck(self._program, kept_stage(self._pool.local), Deadline())
             self(check.test(self._x).outcomes[:1])
 
-    def exact_mean(self) -> Estimate:
-        """Enumerates a finite law."""
-        law = self._program.uncertainty
-        count = int(law.outcome_count)
-        parts = (law.outcomes(start, start + _CHUNK) for start in range(0, count, _CHUNK))
-        value = math.fsum(probabilities @ self(outcomes) for outcomes, probabilities in parts)
-        return Estimate(value, 0.0, value, value, count, 1.0, "exact", "exact")
 
-    def _infinite(self, cost: float, outcome: Floats) -> Estimate:
-        names = self._program.uncertainty.names
-        note = f"The recourse is {'infeasible' if cost > 0 else 'unbounded'} at {names.show(outcome)}."
-        return Estimate(
-            cost, 0.0, cost, cost, self.evaluations, 1.0, "exact", "exact", names.gather(outcome), note
-        )
+def _total_costs(program: Any, x: Floats, pool: Pool, outcomes: Floats) -> Floats:
+    if isinstance(program, Program):
+        return kept_stage(pool.local).first.objective(x) + Oracle(pool)(x, outcomes).values
+    pieces = [(x, part) for part in np.array_split(outcomes, pool.lanes) if len(part)]
+    return np.concatenate(pool.map(_simulate, pieces))
 
 
 def in_users_sense(estimate: AnyEstimate, program: Any) -> AnyEstimate:

@@ -15,13 +15,9 @@ from stochprog.errors import MethodError
 from stochprog.methods.run import Limits
 from stochprog.parallel import Pool
 from stochprog.results import Estimate, Result
-from stochprog.sampling.bounds import mean_interval
-from stochprog.sampling.designs import DESIGNS, draw_chunks
-from stochprog.sampling.moments import Moments
-from stochprog.sampling.replicates import repeated_design
+from stochprog.sampling.designs import DESIGNS
 
 _METHODS = ("auto", *DESIGNS, "filtered")
-_LEAST_FOR_A_DESIGN = 128
 
 
 def evaluate(
@@ -74,25 +70,7 @@ def evaluate(
                 budget = int(samples or filtered.DEFAULT_SAMPLES)
                 estimate = filtered.filtered_estimate(program, x, costs, budget, confidence, seed)
             else:
-                estimate = _sample(program, costs, method, int(samples or DEFAULT_SAMPLES), confidence, seed)
+                estimate = costs.sampled_mean(method, int(samples or DEFAULT_SAMPLES), confidence, seed)
         except NotFinite as found:
             estimate = found.estimate
     return in_users_sense(estimate, program)
-
-
-def _sample(
-    program: Any, costs: DecisionCosts, method: str, samples: int, confidence: float, seed: int
-) -> Estimate:
-    law = program.uncertainty
-    if method == "auto":
-        method = "lhs" if law.invertible and samples >= _LEAST_FOR_A_DESIGN else "plain"
-    if method == "plain":
-        moments = Moments()
-        for outcomes in draw_chunks(law, method, samples, np.random.default_rng(seed)):
-            moments.add(costs(outcomes))
-    else:
-        moments = repeated_design(law, costs, method, samples, seed)
-    lower, upper = mean_interval(moments, 1 - confidence)
-    return Estimate(
-        moments.mean, moments.stderr, lower, upper, costs.evaluations, confidence, "asymptotic", method
-    )
