@@ -13,6 +13,7 @@ from stochprog.deadline import Deadline
 from stochprog.results import Estimate
 from stochprog.sampling.checks import checked_count
 from stochprog.sampling.filtered import SMALLEST_BUDGET, filtered_mean
+from stochprog.sampling.pilot import farthest_out
 from stochprog.sampling.scores import Score
 from stochprog.subproblems.oracle import make_recourse
 from stochprog.uncertainty.law import Law
@@ -52,11 +53,7 @@ def _has_cuts(stage: TwoStage) -> bool:
 def _extreme_outcomes(law: Law, count: int, rng: np.random.Generator) -> Floats:
     """Draws that lie farthest along many directions. Cuts there reveal losses too rare for a pilot."""
     candidates = law.draw(rng, max(_CANDIDATE_NUMBERS // max(law.dimension, 20), 1000))
-    spreads = candidates.std(axis=0)
-    axes = np.eye(min(law.dimension, count // 2), law.dimension)
-    directions = np.vstack([np.ones(law.dimension), axes, rng.standard_normal((count, law.dimension))])
-    reach = (directions[: count // 2] / np.where(spreads > 0, spreads, 1)) @ candidates.T
-    return np.unique(candidates[np.append(reach.argmax(axis=1), reach.argmin(axis=1))], axis=0)
+    return np.unique(candidates[farthest_out(candidates, count, rng)], axis=0)
 
 
 def _cut_score(outcomes: Floats, values: Floats, slopes: Floats, typical: int) -> Score:
@@ -67,9 +64,9 @@ def _cut_score(outcomes: Floats, values: Floats, slopes: Floats, typical: int) -
     np.fill_diagonal(heights, -np.inf)  # each outcome is judged by the others' cuts
     guesses = np.column_stack([heights.max(axis=1), outcomes[:typical] @ mean_slope])
     shortfalls = values[:typical] - guesses[:, 0]
-    correction = np.linalg.lstsq(guesses - guesses.mean(axis=0), shortfalls - shortfalls.mean(), rcond=1e-6)[
-        0
-    ]
+    correction, *_ = np.linalg.lstsq(
+        guesses - guesses.mean(axis=0), shortfalls - shortfalls.mean(), rcond=1e-6
+    )
     weight = max(1 + correction[0], 0.1)
 
     cuts = np.column_stack([intercepts, slopes])

@@ -15,13 +15,11 @@ from stochprog.sampling.checks import (
     as_numbers,
     check_confidence,
     checked_count,
-    checked_outputs,
     checked_positive,
-    drawn_rows,
 )
 from stochprog.sampling.logistic import LogisticFilter, logistic_mean
-from stochprog.sampling.scores import Score, fit_score
-from stochprog.sampling.two_phase import TwoPhasePlan, count_unusual, cut_fractions, two_phase_mean
+from stochprog.sampling.pilot import run_pilot
+from stochprog.sampling.two_phase import TwoPhasePlan, cut_fractions, two_phase_mean
 
 SMALLEST_BUDGET = 200
 DEFAULT_BUDGET = 2000
@@ -29,7 +27,6 @@ _BUDGET_WITH_TARGET = 50_000
 _LOGISTIC_BUDGET = 1_000_000
 _POOL_PER_EVALUATION = 250
 _LARGEST_DEFAULT_POOL = 4_000_000
-_HUNTS, _DRAWS_PER_HUNTED = 4, 20
 
 
 def filtered_mean(
@@ -83,16 +80,19 @@ def filtered_mean(
     budget = checked_count(budget, "budget", SMALLEST_BUDGET, "to probe and sample every stratum")
     pool = None if pool is None else checked_count(pool, "pool", 1000)
 
-    pilot_scores: Floats = np.empty(0)
-    pilot_outputs: Floats = np.empty(0)
+    variance, is_heavy = 0.0, (True, True)
     if score is None:
-        rows = drawn_rows(draw, rng, pilot_size(budget, has_target=stderr is not None))
-        pilot_outputs = function(rows.copy())
-        score = _learnt_score(draw, function, feature_table, rows, pilot_outputs, rng)
-        pilot_scores = checked_outputs(score(rows), len(rows), "score")
-    pool = pool or _default_pool(budget, stderr, pilot_outputs)
+        pilot = run_pilot(
+            draw, function, feature_table, pilot_size(budget, has_target=stderr is not None), rng
+        )
+        score, variance, is_heavy = (
+            lambda rows: pilot.score(feature_table(rows)),
+            pilot.variance,
+            pilot.is_heavy,
+        )
+    pool = pool or _default_pool(budget, stderr, variance)
     left = budget - function.evaluations
-    fractions = cut_fractions(pool, left, pilot_scores, pilot_outputs)
+    fractions = cut_fractions(pool, left, is_heavy)
     return two_phase_mean(draw, function, TwoPhasePlan(score, fractions, pool, left, stderr, confidence), rng)
 
 
@@ -100,36 +100,11 @@ def pilot_size(budget: int, *, has_target: bool) -> int:
     return min(budget // 4, 500 if has_target else max(500, budget // 20), 5000)
 
 
-def _default_pool(budget: int, stderr: float | None, pilot_outputs: Floats) -> int:
+def _default_pool(budget: int, stderr: float | None, variance: float) -> int:
     if stderr is None:
         return min(_POOL_PER_EVALUATION * budget, _LARGEST_DEFAULT_POOL)
-    needed = 4 * pilot_outputs.var() / stderr**2 if len(pilot_outputs) else 0
     usual = _POOL_PER_EVALUATION * min(budget, DEFAULT_BUDGET)
-    return math.ceil(min(max(usual, needed), _LARGEST_DEFAULT_POOL))
-
-
-def _learnt_score(
-    draw: Draw,
-    function: CountedFunction,
-    features: Score,
-    rows: Floats,
-    outputs: Floats,
-    rng: np.random.Generator,
-) -> Score:
-    """Fit the pilot. If nearly all its outputs tie, first hunt for others, with up to as many evaluations."""
-    table, extra = features(rows), len(rows) // _HUNTS
-    fitted = fit_score(table, outputs)
-    for _ in range(_HUNTS):
-        unusual = count_unusual(outputs)
-        if unusual >= len(rows) / 10:
-            break
-        fresh = drawn_rows(draw, rng, _DRAWS_PER_HUNTED * extra if unusual else extra)
-        if unusual:
-            direction = 1 if outputs.mean() >= np.median(outputs) else -1
-            fresh = fresh[np.argsort(direction * fitted(features(fresh)))[-extra:]]
-        table, outputs = np.vstack([table, features(fresh)]), np.append(outputs, function(fresh))
-        fitted = fit_score(table, outputs)
-    return lambda rows: fitted(features(rows))
+    return math.ceil(min(max(usual, 4 * variance / stderr**2), _LARGEST_DEFAULT_POOL))
 
 
 def _checked_features(features: Evaluate, rows: Floats) -> Floats:

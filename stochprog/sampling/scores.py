@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from stochprog.arrays import Floats
+from stochprog.arrays import Bools, Floats
 
 Score = Callable[[Floats], Floats]
 _PENALTIES = np.logspace(-5, 1, 7)
 _MOST_PRODUCTS = 12  # features whose pairwise products are still few and quick
+_CURVATURE, _ODDS_PENALTY = 0.15, 0.3  # a few rare outputs should fit a plane before they bend it
 _RICHER_MUST_GAIN = 0.9  # a richer basis is slower to score, so it must cut the error by a tenth
 
 
@@ -40,6 +41,39 @@ def fit_score(features: Floats, outputs: Floats) -> Score:
         return np.sum([term @ part for term, part in zip(terms, parts, strict=True)], axis=0)
 
     return score
+
+
+def fit_odds(features: Floats, is_rare: Bools) -> Score:
+    """The log odds of a rare kind of output, by a penalised logistic regression with some curvature.
+
+    Unlike least squares, it is not turned aside by the many near misses that a hunt for that kind collects.
+    """
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    centre, width = np.median(features, axis=0), features.shape[1]
+    scale = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf)
+    left, right = np.triu_indices(width) if width <= _MOST_PRODUCTS else (np.arange(width),) * 2
+
+    z = (features - centre) / scale
+    design, signs = np.hstack([z, _CURVATURE * z[:, left] * z[:, right]]), np.where(is_rare, 1.0, -1.0)
+
+    def loss(fit: Floats) -> tuple[float, Floats]:
+        slopes = fit[1:]
+        margins = signs * (fit[0] + design @ slopes)
+        pulls = -signs * expit(-margins)
+        value = np.logaddexp(0, -margins).sum() + _ODDS_PENALTY * (slopes @ slopes) / 2
+        return value, np.append(pulls.sum(), pulls @ design + _ODDS_PENALTY * slopes)
+
+    slopes = minimize(loss, np.zeros(1 + design.shape[1]), jac=True, method="L-BFGS-B").x[1:]
+    form = np.zeros((width, width))
+    form[left, right] = _CURVATURE * slopes[width:]
+
+    def odds(rows: Floats) -> Floats:
+        z = (rows - centre) / scale
+        return np.einsum("ij,ij->i", z, slopes[:width] + z @ form)
+
+    return odds
 
 
 def _normal_scores(outputs: Floats) -> Floats:

@@ -14,7 +14,6 @@ from stochprog.sampling.stratified import pool_mean, whole_counts
 
 _TAIL_FRACTIONS = np.array([0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.45])
 _LIGHT_TAIL_FRACTIONS = np.array([0.03, 0.3])
-_LIGHT_TAIL_SHARE = 0.1  # of the pilot's squared deviations
 _FEWEST_UNUSUAL = 10
 _NUMBERS_PER_BATCH = 100_000  # larger batches leave the cache, and fault in fresh pages
 _PROPORTIONAL_SHARE = 0.1  # a stratum whose probe looked flat may still hide rare outputs
@@ -32,21 +31,16 @@ class TwoPhasePlan:
     confidence: float
 
 
-def cut_fractions(pool: int, budget: int, scores: Floats, outputs: Floats) -> Floats:
-    """Where to cut the pool: finely in each tail of the score, unless the pilot shows that it is light."""
+def cut_fractions(pool: int, budget: int, is_heavy: tuple[bool, bool]) -> Floats:
+    """Where to cut the pool: finely in the lower and the upper tail of the score, if that tail is heavy."""
     fine = _TAIL_FRACTIONS[_TAIL_FRACTIONS * pool >= 20]
     if budget < 600:
         fine = fine[::2]
-    tails = [fine, fine]
-    if len(outputs) and count_unusual(outputs) >= _FEWEST_UNUSUAL:
-        squares = (outputs - np.median(outputs))[np.argsort(scores)] ** 2
-        for side, half in enumerate(np.array_split(squares, 2)):
-            if half.sum() < _LIGHT_TAIL_SHARE * squares.sum():
-                tails[side] = _LIGHT_TAIL_FRACTIONS
-    return np.concatenate([tails[0], 1 - tails[1][::-1]])
+    low, high = (fine if heavy else _LIGHT_TAIL_FRACTIONS for heavy in is_heavy)
+    return np.concatenate([low, 1 - high[::-1]])
 
 
-def count_unusual(outputs: Floats) -> int:
+def _count_unusual(outputs: Floats) -> int:
     """How many outputs differ from the most common one."""
     return len(outputs) - int(np.unique(outputs, return_counts=True)[1].max())
 
@@ -78,7 +72,7 @@ def two_phase_mean(
     samples = _evaluated(function, [rows[least : least + n] for rows, n in zip(members, counts, strict=True)])
     mean = pool_mean(remaining, samples, probed)
     note = ""
-    if count_unusual(np.concatenate([probed, *samples])) < _FEWEST_UNUSUAL:
+    if _count_unusual(np.concatenate([probed, *samples])) < _FEWEST_UNUSUAL:
         note = "Nearly all outputs were equal. If others are merely rare, this interval is too narrow."
     elif plan.stderr is not None and mean.stderr > plan.stderr:
         cure = "pool" if mean.pool_variance > mean.sampling_variance else "budget or a lower target"

@@ -43,6 +43,27 @@ def test_a_learnt_score_covers_and_beats_plain_sampling(draw, evaluate, truth, d
     assert scatter(found) < 0.6 * deviation / 1000**0.5
 
 
+def excess(z):
+    """A loss in one of 740 standard normal draws, with mean 1."""
+    return np.maximum(z - 3, 0) / (stats.norm.pdf(3) - 3 * stats.norm.sf(3))
+
+
+@pytest.mark.parametrize(
+    ("evaluate", "truth"),
+    [
+        (lambda x: -excess(x @ [0.6, -0.8]), -1),
+        (lambda x: x[:, 1] + excess(x[:, 0]), 1),
+        (lambda x: excess(x[:, 0]) + excess(-x[:, 1]), 2),
+    ],
+    ids=["the rest tie", "the rest vary another way", "two kinds"],
+)
+def test_a_learnt_score_finds_a_loss_too_rare_for_a_random_pilot(evaluate, truth):
+    found = [filtered_mean(normal, evaluate, 600, seed, pool=50_000) for seed in range(50)]
+    assert coverage(found, truth) >= 0.86  # three standard deviations under 0.95
+    plain = evaluate(normal(np.random.default_rng(0), 10**6)).std() / 600**0.5
+    assert scatter(found) < plain / 4  # the pool's own error is a ninth
+
+
 def test_a_useless_score_adds_no_bias():
     found = [
         filtered_mean(normal, loss, 400, seed, score=lambda x: x[:, 1], pool=2000) for seed in range(300)
