@@ -10,7 +10,7 @@ from scipy import stats
 import stochprog as sp
 from stochprog import files
 from stochprog.errors import SolverError
-from stochprog.methods.checkpoint_file import read_checkpoint, write_checkpoint
+from stochprog.methods.checkpoint.file import read_checkpoint, write_checkpoint
 from stochprog.report.comparison import Comparison
 from stochprog.report.comparison_rows import Row
 from support.damage import damaged_bytes, damaged_document

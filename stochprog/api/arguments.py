@@ -1,5 +1,6 @@
 """Checks of arguments that several public functions share."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,18 @@ def checked_seed(seed: int | np.random.Generator | None) -> int:
     raise MethodError(f"seed must be a whole number, 0 or more, not {seed!r}")
 
 
+def check_count(name: str, count: Any) -> None:
+    if not (isinstance(count, Integral) and int(count) >= 1):
+        raise MethodError(f"{name} must be a whole number, 1 or more, not {count!r}")
+
+
+def is_program(thing: Any) -> bool:
+    """Whether it is a `Program` or a `Simulation`."""
+    return hasattr(thing, "uncertainty") and hasattr(thing, "decision_names")
+
+
 def check_program(program: Any) -> None:
-    if not (hasattr(program, "uncertainty") and hasattr(program, "decision_names")):
+    if not is_program(program):
         raise ModelError(
             f"a {type(program).__name__} is not a program; make one with sp.declare(model, timeline) "
             "or sp.read_smps(path)"

@@ -1,7 +1,7 @@
 """A cost in each outcome, such as one decision's, and its mean by enumeration or by sampling."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -40,6 +40,11 @@ def is_enumerable(program: Any, samples: int | None) -> bool:
     )
 
 
+def enumerated_chunks(law: Uncertainty) -> Iterator[tuple[Floats, Floats]]:
+    """All outcomes of a finite law and their probabilities, in pieces of bounded size."""
+    return (law.outcomes(start, start + _CHUNK) for start in range(0, int(law.outcome_count), _CHUNK))
+
+
 class NotFinite(Exception):
     """Carries the estimate of a decision out of a pass that met an infinite cost."""
 
@@ -66,8 +71,7 @@ class FiniteCosts:
 
     def exact_mean(self) -> Estimate:
         """Enumerates a finite law."""
-        count = int(self._law.outcome_count)
-        parts = (self._law.outcomes(start, start + _CHUNK) for start in range(0, count, _CHUNK))
+        count, parts = int(self._law.outcome_count), enumerated_chunks(self._law)
         value = math.fsum(probabilities @ self(outcomes) for outcomes, probabilities in parts)
         return Estimate(value, 0.0, value, value, count, 1.0, "exact", "exact")
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from stochprog.api.arguments import is_program
 from stochprog.core.program import Program
 from stochprog.errors import ModelError
 from stochprog.frontends.binding import Parameter, bind
@@ -17,7 +18,7 @@ from stochprog.uncertainty.vector import Source, Uncertainty
 
 def under_law(program: Any, rival: Any) -> Any:
     """`rival` is a dict of laws by parameter name, one law for all that is observed, or another program."""
-    if hasattr(rival, "decision_names"):
+    if is_program(rival):
         if (
             rival.sense != program.sense
             or rival.decision_names.positions.keys() != program.decision_names.positions.keys()

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from stochprog.api.arguments import checked_seed
+from stochprog.api.arguments import checked_seed, is_program
 from stochprog.errors import ModelError
 from stochprog.sampling.checks import Seed
 from stochprog.sampling.selection import Selection, SelectionRule, select_design
@@ -38,7 +38,7 @@ def select(
     A program's objective keeps its sense: for a maximisation, the worst case is the lowest mean.
     """
     rule, seed = SelectionRule(method, initial, batch, guard), checked_seed(seed)
-    if hasattr(simulate, "decision_names"):
+    if is_program(simulate):
         from stochprog.api.select_decision import select_decision
 
         return select_decision(simulate, designs, scenarios, budget, seed, rule)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from stochprog.api.costs import enumerated_chunks
 from stochprog.api.solve import solve
 from stochprog.arrays import Floats
 from stochprog.core.risk import RiskAverseProgram
@@ -12,8 +13,6 @@ from stochprog.deadline import Deadline
 from stochprog.names import Names
 from stochprog.sampling.designs import draw_chunks
 from stochprog.subproblems.oracle import make_recourse
-
-_CHUNK = 2**15
 
 
 def best_threshold(program: RiskAverseProgram, x: Floats, samples: int | None, seed: int) -> float:
@@ -27,7 +26,7 @@ def best_threshold(program: RiskAverseProgram, x: Floats, samples: int | None, s
     law = program.uncertainty
     oracle = make_recourse(TwoStage.of(program.neutral), Deadline())
     if samples is None:
-        parts = (law.outcomes(start, start + _CHUNK) for start in range(0, int(law.outcome_count), _CHUNK))
+        parts = enumerated_chunks(law)
     else:
         rng = np.random.default_rng([seed, 1])  # apart from the estimate's own streams
         chunks = draw_chunks(law, "lhs" if law.invertible else "plain", samples, rng)

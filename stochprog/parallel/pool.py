@@ -83,7 +83,7 @@ class Pool:
         if (work := self.local.work - before) > _WORK_WORTH_SENDING:
             self._shareable_work += work
         if self._shareable_work > _WORK_BEFORE_PROCESSES:
-            self.lanes, self.may_grow = _cores(), False
+            self.lanes, self.may_grow = usable_cores(), False
         return answer
 
     def _spread(self, task: Task[Piece, Answer], pieces: Sequence[Piece], start: int) -> list[Answer]:
@@ -145,7 +145,7 @@ def _await(calls: list[concurrent.futures.Future[Any]], deadline: Deadline) -> N
             raise Stopped
 
 
-def _cores() -> int:
+def usable_cores() -> int:
     from loky import cpu_count  # it honours affinity masks and container quotas
 
     return cpu_count()
@@ -163,4 +163,4 @@ def _link_to(executor: Any, workers: int | None, deadline: Deadline) -> "Link":
         )
     from stochprog.parallel.executors import AnyExecutor
 
-    return AnyExecutor(executor, workers or _cores())
+    return AnyExecutor(executor, workers or usable_cores())

@@ -28,9 +28,8 @@ def draw_chunks(
     if design == "plain" or not law.uniforms:
         yield from (law.draw(rng, size) for size in sizes)
     elif design == "lhs" or law.uniforms > _MOST_SOBOL_DIMENSIONS:
-        for size in sizes:  # by hand, as importing scipy.stats takes longer than most solves
-            strata = rng.permuted(np.tile(np.arange(size), (law.uniforms, 1)), axis=1).T
-            yield law.from_uniforms(tail + (1 - 2 * tail) * (strata + rng.random(strata.shape)) / size)
+        for size in sizes:
+            yield law.from_uniforms(tail + (1 - 2 * tail) * latin_hypercube(size, law.uniforms, rng))
     else:
         from scipy.stats import qmc
 
@@ -40,6 +39,12 @@ def draw_chunks(
                 warnings.simplefilter("ignore")  # a size that is no power of two is less even, not biased
                 uniforms = engine.random(size)
             yield law.from_uniforms(tail + (1 - 2 * tail) * uniforms)
+
+
+def latin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """By hand, as importing scipy.stats takes longer than most solves."""
+    strata = rng.permuted(np.tile(np.arange(count), (dimension, 1)), axis=1).T
+    return (strata + rng.random(strata.shape)) / count
 
 
 def draw_sample(law: Law, design: str, count: int, rng: np.random.Generator) -> Floats:

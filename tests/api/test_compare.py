@@ -6,9 +6,9 @@ import psutil
 import pytest
 
 import stochprog as sp
-from stochprog.api import compare_process
-from stochprog.api.compare_entries import model_entries, setup_entries
-from stochprog.api.compare_folder import claimed
+from stochprog.api.compare import process
+from stochprog.api.compare.entries import model_entries, setup_entries
+from stochprog.api.compare.folder import claimed
 from stochprog.cli import main
 from stochprog.report.comparison import Comparison
 from support.faulty_method import Faulty
@@ -42,7 +42,7 @@ def instance(tmp_path_factory):
 
 
 def test_every_way_to_fail_is_a_row(monkeypatch):
-    monkeypatch.setattr(compare_process, "_GRACE_SECONDS", 0.5)
+    monkeypatch.setattr(process, "_GRACE_SECONDS", 0.5)
     setups = {fault: Faulty(fault) for fault in ("refuse", "raise", "die")}
     setups |= {"hang": {"method": Faulty("hang"), "time_limit": 1}, "good": "extensive"}
     comparison = sp.compare({"program": newsvendor()}, setups, optima={"program": 7})

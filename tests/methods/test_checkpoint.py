@@ -11,8 +11,8 @@ import stochprog as sp
 from models import facility_location
 from solvers.benchmarks.kills import stores, survives
 from stochprog.methods.base import Step
-from stochprog.methods.checkpoint_file import read_checkpoint, write_checkpoint
-from stochprog.methods.checkpoint_fingerprint import fingerprint
+from stochprog.methods.checkpoint.file import read_checkpoint, write_checkpoint
+from stochprog.methods.checkpoint.fingerprint import fingerprint
 from support.multistage import holds, independent_paths, inventory, inventory_optimum
 from support.newsvendors import newsvendor
 

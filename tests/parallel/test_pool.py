@@ -65,7 +65,7 @@ def test_the_deadline_ends_tasks_that_ignore_it(by_signal):
 
 
 def test_processes_start_by_counted_work_alone(monkeypatch):
-    monkeypatch.setattr(pool_module, "_cores", lambda: 2)
+    monkeypatch.setattr(pool_module, "usable_cores", lambda: 2)
     with Pool(None, Deadline()) as pool:
         assert set(pool.map(PROCESS, [0.001] * 5000)) == {os.getpid()}  # each too small to send
         here, *elsewhere = pool.map(PROCESS, [5.0, 0, 0])
@@ -73,7 +73,7 @@ def test_processes_start_by_counted_work_alone(monkeypatch):
 
 
 def test_a_program_that_cannot_travel_stays_here_unless_workers_were_asked_for(monkeypatch):
-    monkeypatch.setattr(pool_module, "_cores", lambda: 2)
+    monkeypatch.setattr(pool_module, "usable_cores", lambda: 2)
     with Pool(threading.Lock(), Deadline()) as pool:
         assert pool.map(PROCESS, [5.0, 0, 0]) == [os.getpid()] * 3
     with pytest.raises(sp.MethodError, match="cannot be sent"), Pool(threading.Lock(), Deadline(), 2) as pool:

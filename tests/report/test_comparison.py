@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import stochprog as sp
-from stochprog.api.compare_entries import known_optima
+from stochprog.api.compare.optima import known_optima
 from stochprog.report.comparison import Comparison
 from stochprog.report.comparison_rows import Row
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from stochprog.report.figures import embedded, page_axes
-from stochprog.report.plots_progress import bounds, draw_gaps
+from stochprog.report.plots.figures import embedded, page_axes
+from stochprog.report.plots.progress import bounds, draw_gaps
 from stochprog.results import Result
 from stochprog.results.decision_markup import decision_markup
 from stochprog.results.markup import element, table, text

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from stochprog.report.comparison import Comparison
 from stochprog.report.comparison_rows import Row
 from stochprog.report.comparison_tables import show_figure, show_gap
-from stochprog.report.figures import embedded, page_axes
-from stochprog.report.plots_progress import draw_gaps, draw_profile
+from stochprog.report.plots.figures import embedded, page_axes
+from stochprog.report.plots.progress import draw_gaps, draw_profile
 from stochprog.results import relative_gap
 from stochprog.results.markup import element, folded, table
 from stochprog.results.summary import show_interval

@@ -1,4 +1,4 @@
-"""`compare`."""
+"""`compare`: plans the runs, gives each a process, and gathers their rows."""
 
 import contextlib
 import importlib.metadata
@@ -14,12 +14,14 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from stochprog.api.arguments import checked_seed
-from stochprog.api.compare_digest import digest
-from stochprog.api.compare_entries import Entry, known_optima, model_entries, setup_entries
-from stochprog.api.compare_folder import claimed, finished_runs, key, write_summaries
-from stochprog.api.compare_process import Job, run_in_process
+from stochprog.api.arguments import check_count, checked_seed
+from stochprog.api.compare.digests import digest
+from stochprog.api.compare.entries import Entry, model_entries, setup_entries
+from stochprog.api.compare.folder import claimed, finished_runs, key, write_summaries
+from stochprog.api.compare.optima import known_optima
+from stochprog.api.compare.process import Job, run_in_process
 from stochprog.errors import MethodError
+from stochprog.parallel.pool import usable_cores
 from stochprog.report.comparison import RESULTS_FILE, Comparison
 from stochprog.report.comparison_rows import Row
 from stochprog.version import __version__
@@ -65,7 +67,9 @@ def compare(
         progress: print a line for each run, if standard error is a terminal.
     """
     common = {"gap": gap, "abs_gap": abs_gap, "confidence": confidence, "time_limit": time_limit}
-    seeds, workers, known = _checked_seeds(seeds), _checked_workers(workers), known_optima(optima)
+    workers = usable_cores() if workers is None else workers
+    check_count("workers", workers)
+    seeds, known = _checked_seeds(seeds), known_optima(optima)
     jobs = _plan(model_entries(models, maximize), setup_entries(methods, common), seeds)
     folder = None if out is None else Path(out)
     with contextlib.nullcontext() if folder is None else claimed(folder):
@@ -96,16 +100,6 @@ def _checked_seeds(seeds: Any) -> list[int]:
     if not isinstance(given, Iterable) or not (checked := [checked_seed(seed) for seed in given]):
         raise MethodError(f"seeds must be a count, 1 or more, or a list of seeds, not {seeds!r}")
     return list(dict.fromkeys(checked))
-
-
-def _checked_workers(workers: Any) -> int:
-    if workers is None:
-        from loky import cpu_count  # it heeds a container's share of the machine
-
-        return cpu_count()
-    if not isinstance(workers, Integral) or workers < 1:
-        raise MethodError(f"workers must be a whole number, 1 or more, not {workers!r}")
-    return int(workers)
 
 
 def versions() -> str:

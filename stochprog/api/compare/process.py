@@ -38,7 +38,7 @@ class Job:
 
 def run_in_process(job: Job, abandon: threading.Event) -> Row:
     """Never raises for a fault of the run. Setting `abandon` ends the run at once."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("compare_child.py"))]
+    command = [sys.executable, "-P", str(Path(__file__).with_name("child.py"))]
     with tempfile.TemporaryFile() as printed:
         process = subprocess.Popen(
             command,

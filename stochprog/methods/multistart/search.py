@@ -1,20 +1,18 @@
-"""`multistart`: local searches on one sample of paths, and the best one's value on fresh paths."""
+"""The course of a multistart run: screen the starts, refine the best few, and test the winner."""
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from stochprog.arrays import Floats
-from stochprog.core.program import Program
-from stochprog.core.simulation import Simulation
 from stochprog.errors import MethodError
 from stochprog.methods.base import Step
-from stochprog.methods.multistart_descent import Descent, Point
-from stochprog.methods.multistart_points import starting_points
-from stochprog.methods.multistart_program import as_simulation, not_a_rule
+from stochprog.methods.multistart.descent import Descent, Point
+from stochprog.methods.multistart.points import starting_points
+from stochprog.methods.multistart.program import as_simulation
 from stochprog.methods.run import Run
 from stochprog.sampling.bounds import upper_bound
 from stochprog.sampling.designs import draw_chunks
@@ -28,53 +26,19 @@ _FINALISTS = 3
 _PIECE = 2**14
 
 
-@dataclass(frozen=True)
-class Multistart:
-    """Optimises a string-form model's rule from `starts` points, on a sample of `samples` paths.
-
-    Each start is screened on a smaller sample, and the best few go on with the large one. The winner is
-    scored on `test_samples` fresh paths. By default the sample has 100,000 paths, fewer for a large model,
-    and the test 4 times as many. A finite law with no more outcomes than `samples` is used whole.
-    """
-
-    name: ClassVar[str] = "multistart"
-    starts: int = 20
-    samples: int | None = None
-    test_samples: int | None = None
-
-    def __post_init__(self) -> None:
-        for option, least in (("starts", 1), ("samples", 1), ("test_samples", 2)):
-            value = getattr(self, option)
-            whole = isinstance(value, int | np.integer) and value >= least
-            if not (whole or (value is None and option != "starts")):
-                raise MethodError(f"{option} must be a whole number, {least} or more, not {value!r}")
-
-    def objection(self, program: Any) -> str | None:
-        if isinstance(program, Program) and (objection := not_a_rule(program)):
-            return objection
-        first = _simulation(program).first
-        for column in np.flatnonzero(first.integer & (first.lower < first.upper))[:1]:
-            name = program.decision_names.describe(int(column))
-            return f"{name} is an integer; fix it at each value in turn, or make it continuous"
-        return None
-
-    def iterate(self, run: Run) -> Iterator[Step]:
-        return _Search(self, run).steps()
-
-
 class _TimeToTest(Exception):
     """Breaks into a local search while there is still time to score its best point."""
 
 
-class _Search:
-    def __init__(self, options: Multistart, run: Run) -> None:
-        self.run, self.starts = run, options.starts
-        self.model = _simulation(run.program)
+class Search:
+    def __init__(self, run: Run, starts: int, samples: int | None, test_samples: int | None) -> None:
+        self.run, self.starts = run, starts
+        self.model = as_simulation(run.program)
         law = self.model.uncertainty
         affordable = _SAMPLE_NUMBERS // max(law.dimension, self.model.objective.work // 4, 1)
         default = min(max(affordable, _FEWEST_SAMPLES), _MOST_SAMPLES)
-        self.samples = options.samples or default
-        self.test_samples = options.test_samples or _TESTS_PER_SAMPLE * default
+        self.samples = samples or default
+        self.test_samples = test_samples or _TESTS_PER_SAMPLE * default
         self.exact = law.outcome_count <= self.samples
         self.seed = int(run.resumed["seed"] if run.resumed else run.rng().integers(2**53))
         self.found = [Point(np.array(row[2:]), row[0], bool(row[1])) for row in run.resumed.get("found", ())]
@@ -198,10 +162,6 @@ class _Search:
             details=details | {"test_samples": moments.count, "stderr": moments.stderr},
             state=self._state,
         )
-
-
-def _simulation(program: Program | Simulation) -> Simulation:
-    return as_simulation(program) if isinstance(program, Program) else program
 
 
 def _cost(point: Point) -> float:

@@ -1,7 +1,6 @@
 """The distribution of a decision's objective, and its bad tail."""
 
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from stochprog.api.arguments import check_program, checked_seed
+from stochprog.api.arguments import check_count, check_program, checked_seed
 from stochprog.api.costs import DecisionCosts, NotFinite
 from stochprog.api.decision import first_stage_columns
 from stochprog.arrays import Floats
 from stochprog.deadline import Deadline
 from stochprog.errors import MethodError, ModelError
 from stochprog.parallel import Pool
-from stochprog.report.figures import BLUE, DARK, RED, axes_or_new, finish, legend, plain_ticks
+from stochprog.report.plots.figures import BLUE, DARK, RED, axes_or_new, finish, legend, plain_ticks
 from stochprog.results import Result
 from stochprog.results.summary import show_number
 from stochprog.subproblems.tree_solution import TreeSolution
@@ -69,11 +68,6 @@ def outcomes(
     ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     plain_ticks(ax.xaxis)
     return finish(ax, f"objective ({'lower' if program.sign == 1 else 'higher'} is better)", "probability")
-
-
-def check_count(name: str, count: Any) -> None:
-    if not (isinstance(count, Integral) and int(count) >= 1):
-        raise MethodError(f"{name} must be a whole number, 1 or more, not {count!r}")
 
 
 def _bars(ax: Any, values: Floats, body: Floats, tail: Floats) -> None:

@@ -1,13 +1,12 @@
-"""Checks and names the models, the set-ups and the optima that a comparison is given."""
+"""Checks and names the models and the set-ups that a comparison is given."""
 
 import ast
 import contextlib
 import inspect
-import math
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
@@ -15,13 +14,12 @@ from typing import Any
 import cloudpickle
 
 from stochprog.api.arguments import check_program
-from stochprog.api.compare_digest import digest, is_users_module
+from stochprog.api.compare.digests import digest, is_users_module
 from stochprog.api.model_file import call_from_file
 from stochprog.api.solve import solve
 from stochprog.errors import InputError, MethodError, ModelError, StochprogError
 from stochprog.methods.registry import as_method
 from stochprog.methods.run import Limits
-from stochprog.report.comparison_file import number, read_records
 from stochprog.smps.locate import locate
 
 _NOT_OPTIONS = {"program", "seed", "progress", "checkpoint"}
@@ -60,7 +58,7 @@ def _named(given: Any, make: Callable[[Any], Entry], kind: str, error: type[Stoc
         while name in entries:
             copies += 1
             name = f"{stem} ({copies})"
-        entries[name] = Entry(name, entry.packed, entry.digest, entry.folders, entry.limits)
+        entries[name] = replace(entry, name=name)
     if not entries:
         raise error(f"a comparison needs at least one {kind}")
     return list(entries.values())
@@ -149,33 +147,3 @@ def _packed(value: Any, kind: type, error: type[StochprogError]) -> bytes:
             return cloudpickle.dumps(value)
         except Exception as cause:
             raise error(f"a {kind.__name__} cannot be sent to another process: {cause}") from cause
-
-
-def known_optima(optima: Any) -> dict[str, tuple[float, float]]:
-    """By model, the ends of an interval that holds its optimum."""
-    if isinstance(optima, str | os.PathLike):
-        return _read_optima(optima)
-    known = {}
-    for name, value in dict(optima or {}).items():
-        try:
-            lower, upper = map(float, value if isinstance(value, tuple | list) else (value, value))
-        except (TypeError, ValueError):
-            lower = upper = math.nan
-        if not -math.inf < lower <= upper < math.inf:
-            raise ModelError(f"the optimum of {name!r} must be a number or (lower, upper), not {value!r}")
-        known[str(name)] = lower, upper
-    return known
-
-
-def _read_optima(path: str | os.PathLike[str]) -> dict[str, tuple[float, float]]:
-    known = {}
-    for line, record in read_records(path, ("name", "optimum")):
-        try:
-            lower, upper = (number(record["optimum"] or record.get(end, "")) for end in ("lower", "upper"))
-        except ValueError as error:
-            raise InputError(f"the optimum of {record['name']!r} is no number: {error}", path, line) from None
-        if lower > upper:
-            raise InputError(f"the lower end for {record['name']!r} is above the upper end", path, line)
-        if math.isfinite(lower) and math.isfinite(upper):
-            known[record["name"]] = lower, upper
-    return known

@@ -9,7 +9,16 @@ from matplotlib.markers import CARETDOWN, CARETUP
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, PercentFormatter
 
 from stochprog.errors import ModelError
-from stochprog.report.figures import BLUE, COLOURS, RED, axes_or_new, finish, legend, plain_ticks, shortened
+from stochprog.report.plots.figures import (
+    BLUE,
+    COLOURS,
+    RED,
+    axes_or_new,
+    finish,
+    legend,
+    plain_ticks,
+    shortened,
+)
 from stochprog.results import Result
 from stochprog.results.summary import show_number
 

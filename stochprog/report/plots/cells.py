@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from stochprog.api.arguments import check_program
 from stochprog.arrays import Floats
 from stochprog.errors import ModelError
-from stochprog.report.figures import BLUE, DARK, RED, axes_or_new, finish, legend
+from stochprog.report.plots.figures import BLUE, DARK, RED, axes_or_new, finish, legend
 from stochprog.results import Result
 from stochprog.subproblems.tree_solution import element_names
 from stochprog.uncertainty.partition import Partition

@@ -16,9 +16,9 @@ import numpy as np
 
 from stochprog.errors import InputError
 from stochprog.methods.base import Method, Step
-from stochprog.methods.checkpoint_attachments import attachments_as_arrays, attachments_from_arrays
-from stochprog.methods.checkpoint_file import UNTOUCHED, read_checkpoint, remove_scraps, write_checkpoint
-from stochprog.methods.checkpoint_fingerprint import fingerprint
+from stochprog.methods.checkpoint.attachments import attachments_as_arrays, attachments_from_arrays
+from stochprog.methods.checkpoint.file import UNTOUCHED, read_checkpoint, remove_scraps, write_checkpoint
+from stochprog.methods.checkpoint.fingerprint import fingerprint
 from stochprog.methods.registry import CLASSES, as_method
 from stochprog.methods.run import Run
 from stochprog.results import Iteration, Status

@@ -44,7 +44,9 @@ class _TotalCost:
         return first.objective(x) + later, slope + weights @ np.asarray(slopes)
 
 
-def as_simulation(program: Program) -> Simulation:
+def as_simulation(program: Program | Simulation) -> Simulation:
+    if not isinstance(program, Program):
+        return program
     stage = TwoStage.of(program)
     linear = replace(stage.first, cost=np.zeros_like(stage.first.cost), constant=0.0, quadratic=None)
     row_names = tuple(program.rows.describe(int(row)) for row in program.rows_of(0))

@@ -6,8 +6,8 @@ from importlib.resources import files
 
 from stochprog.files import write_atomically
 from stochprog.report.comparison import Comparison
-from stochprog.report.page_comparison import comparison_sections
-from stochprog.report.page_result import result_sections
+from stochprog.report.page.comparison import comparison_sections
+from stochprog.report.page.result import result_sections
 from stochprog.results import Result
 from stochprog.results.markup import element, printable
 from stochprog.version import __version__
@@ -41,7 +41,7 @@ def write_page(shown: Result | Comparison, path: str | os.PathLike[str]) -> None
         title, sections = "Comparison", comparison_sections(shown)
     page = _PAGE.format(
         title=html.escape(printable(title)),
-        style=files("stochprog.report").joinpath("page.css").read_text(encoding="utf-8"),
+        style=files(__name__).joinpath("style.css").read_text(encoding="utf-8"),
         body="\n".join([element("h1", title), *sections]),
         version=__version__,
     )

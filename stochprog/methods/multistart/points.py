@@ -9,6 +9,7 @@ from stochprog.arrays import Floats
 from stochprog.backends import Solution
 from stochprog.core.problem import Problem
 from stochprog.core.simulation_rule import Rule
+from stochprog.sampling.designs import latin_hypercube
 
 _REACH = 5.0  # how far to look along a side with no bound, in multiples of the first guess
 _CONCENTRATION = 0.3  # below 1, so that mixtures of many vertices do not all sit near the centre
@@ -31,8 +32,7 @@ def starting_points(
         inside = rng.dirichlet(np.full(len(vertices), _CONCENTRATION), count) @ vertices
     else:
         centre = (lower + upper) / 2
-        strata = rng.permuted(np.tile(np.arange(count), (len(lower), 1)), axis=1).T
-        inside = lower + (upper - lower) * (strata + rng.random(strata.shape)) / count
+        inside = lower + (upper - lower) * latin_hypercube(count, len(lower), rng)
     guesses = [] if np.isnan(rule.start[lower < upper]).all() else [guess]
     return list(_distinct(np.array([*guesses, centre, *vertices[: count // 2], *inside]))[:count])
 
