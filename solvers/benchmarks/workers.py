@@ -1,15 +1,20 @@
 """Two workers are at least 1.7 times as fast as one, and a two-worker Dask cluster is within 15% of them.
 
-python -m solvers.benchmarks.workers FOLDER [--quick]
+python -m solvers.benchmarks.workers FOLDER [--seeds N] [--quick]
 
 FOLDER holds the SMPS instances 20term and ssn. The job is one round of `saa`, with the same samples in each
-set-up: a candidate, eight replications and the candidate's cost. Run it on an idle machine.
+set-up: a candidate, eight replications and the candidate's cost. Warm starts differ between set-ups, and so
+does the candidate, whose luck can triple the work; hence times are added up over seeds. Every run starts in
+fresh processes, as a user's does. Run it on an idle machine.
 """
 
 import argparse
+import contextlib
 import logging
+import multiprocessing
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,10 +24,12 @@ from stochprog.deadline import Deadline
 from stochprog.methods.driver import drive
 from stochprog.methods.run import Limits, Run
 from stochprog.parallel import Pool
+from stochprog.parallel.lane import Traffic
 from stochprog.subproblems.blocks import Job
 
 SPEED_UP, DASK_EXCESS = 1.7, 0.15
 JOBS = {"20term": (1500, 1e-3), "ssn": (700, 0.1)}  # the size of a sample, and the gap
+SETUPS = {"one worker": 1, "two workers": 2, "Dask": None}
 _QUICK_JOB = (40, 0.5)
 
 
@@ -52,25 +59,47 @@ class MeasuredPool(Pool):
 
 @dataclass(frozen=True)
 class Timing:
-    result: Any
     seconds: float
     own_cpu_seconds: float
-    pool: MeasuredPool
+    evaluations: int
+    interval: tuple[float, float]
+    maps: list[Map]
+    lanes: list[Traffic]
 
 
-def timed(program: Any, job: tuple[int, float], workers: int | None, executor: Any = None) -> Timing:
-    samples, gap = job
-    start, cpu, deadline = time.perf_counter(), time.process_time(), Deadline()
-    with (pool := MeasuredPool(program, deadline, workers, executor)):
-        run = Run(program, Limits(gap=gap, iteration_limit=1), 0, deadline, pool, None)
-        result = drive(sp.methods.SAA(samples=samples), run)
+def timed(folder: Path, job: tuple[int, float], seed: int, setup: str) -> Timing:
+    (samples, gap), program, method = job, sp.read_smps(folder), sp.methods.SAA
+    with contextlib.ExitStack() as stack:
+        client = _cluster(stack) if setup == "Dask" else None
+        start, cpu, deadline = time.perf_counter(), time.process_time(), Deadline()
+        with (pool := MeasuredPool(program, deadline, SETUPS[setup], client)):
+            run = Run(program, Limits(gap=gap, iteration_limit=1), seed, deadline, pool, None)
+            result = drive(method(samples=samples), run)
+        seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
     if result.status == "interrupted":
         raise KeyboardInterrupt
-    return Timing(result, time.perf_counter() - start, time.process_time() - cpu, pool)
+    return Timing(seconds, cpu, result.evaluations, (result.lower, result.upper), pool.maps, pool.traffic)
 
 
-def show_costs(two: Timing) -> None:
-    maps, lanes, serial = two.pool.maps, two.pool.traffic, two.own_cpu_seconds
+def _cluster(stack: contextlib.ExitStack) -> Any:
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
+    return stack.enter_context(
+        Client(stack.enter_context(LocalCluster(n_workers=2, threads_per_worker=1, **options)))
+    )
+
+
+def afresh(copies: int, *arguments: Any) -> Timing:
+    """The slowest of `copies` runs side by side, each in a new process."""
+    with ProcessPoolExecutor(copies, multiprocessing.get_context("spawn")) as processes:
+        runs = [processes.submit(timed, *arguments) for _ in range(copies)]
+        return max((run.result() for run in runs), key=lambda run: run.seconds)
+
+
+def show_costs(runs: Sequence[Timing]) -> None:
+    maps, lanes = [each for run in runs for each in run.maps], [lane for run in runs for lane in run.lanes]
+    serial = sum(run.own_cpu_seconds for run in runs)
     total, batches = serial + sum(each.seconds for each in maps), sum(lane.batches for lane in lanes)
     sent, received = sum(lane.sent_bytes for lane in lanes), sum(lane.received_bytes for lane in lanes)
     print(f"  serial share {serial / total:.1%} of {total:.1f} CPU s")
@@ -88,37 +117,37 @@ def show_costs(two: Timing) -> None:
         )
 
 
-def compare(name: str, program: Any, job: tuple[int, float], client: Any) -> bool:
-    timed(program, _QUICK_JOB, 1)  # fills Numba's cache, if this is its first use
-    one, two, dask = timed(program, job, 1), timed(program, job, 2), timed(program, job, None, client)
-    print(f"{name}, samples of {job[0]:,}")
-    for label, each in (("one worker", one), ("two workers", two), ("Dask, two workers", dask)):
-        result = each.result
-        print(
-            f"  {label:18}{each.seconds:6.1f} s ({each.own_cpu_seconds:.1f} CPU s in the caller), "
-            f"{result.evaluations:,} evaluations, [{result.lower:.6g}, {result.upper:.6g}]"
-        )
-    speed_up, excess = one.seconds / two.seconds, dask.seconds / two.seconds - 1
+def compare(folder: Path, job: tuple[int, float], seeds: int) -> bool:
+    afresh(1, folder, _QUICK_JOB, 0, "one worker")  # fills Numba's cache, if this is its first use
+    print(f"{folder.name}, samples of {job[0]:,}")
+    runs: dict[str, list[Timing]] = {setup: [] for setup in SETUPS}
+    for seed in range(seeds):
+        for setup, own in runs.items():
+            own.append(run := afresh(1, folder, job, seed, setup))
+            print(
+                f"  seed {seed}, {setup:12}{run.seconds:6.1f} s, {run.evaluations:,} evaluations, "
+                f"[{run.interval[0]:.6g}, {run.interval[1]:.6g}]"
+            )
+    one, two, dask = (sum(run.seconds for run in own) for own in runs.values())
+    ceiling = 2 * runs["one worker"][0].seconds / afresh(2, folder, job, 0, "one worker").seconds
     print(
-        f"  speed-up {speed_up:.2f} (target: {SPEED_UP}); Dask {excess:+.0%} (target: at most {DASK_EXCESS:+.0%})"
+        f"  speed-up {one / two:.2f} (target: {SPEED_UP}; two separate runs side by side gain {ceiling:.2f})"
     )
-    show_costs(two)
-    return speed_up >= SPEED_UP and excess <= DASK_EXCESS
+    print(f"  Dask {dask / two - 1:+.0%} (target: at most {DASK_EXCESS:+.0%})")
+    show_costs(runs["two workers"])
+    return one / two >= SPEED_UP and dask / two - 1 <= DASK_EXCESS
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    from distributed import Client, LocalCluster
-
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the folders 20term and ssn")
+    parser.add_argument("--seeds", type=int, default=3, metavar="N")
     parser.add_argument("--quick", action="store_true", help="small samples, to try it out")
     given = parser.parse_args(arguments)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        met = [
-            compare(name, sp.read_smps(given.folder / name), _QUICK_JOB if given.quick else job, client)
-            for name, job in JOBS.items()
-        ]
+    met = [
+        compare(given.folder / name, _QUICK_JOB if given.quick else job, given.seeds)
+        for name, job in JOBS.items()
+    ]
     return 0 if given.quick or all(met) else 1
 
 
