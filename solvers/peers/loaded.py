@@ -25,8 +25,8 @@ class Loaded:
         return as_method(self.name).objection(program)
 
     def iterate(self, run: Run) -> Iterator[Step]:
-        start = time.perf_counter()
         import_libraries()
-        importing = time.perf_counter() - start
-        for step in as_method(self.name).iterate(run):
-            yield replace(step, details=step.details | {"own_seconds": run.deadline.elapsed - importing})
+        method = as_method(self.name)
+        start = time.perf_counter()
+        for step in method.iterate(run):
+            yield replace(step, details=step.details | {"own_seconds": time.perf_counter() - start})
