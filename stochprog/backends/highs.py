@@ -18,6 +18,8 @@ Status = highspy.HighsModelStatus
 _STOPPED = (Status.kTimeLimit, Status.kInterrupt)
 _NO_OPTIMUM = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _WATCHED_NONZEROS = 20_000  # a smaller LP ends before anyone could want to interrupt it
+_Basis = highspy.HighsBasisStatus
+_RESTING = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero], dtype=object)
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     {"presolve": "off"},
@@ -30,12 +32,12 @@ def load(problem: Problem, scale: float = 1.0, **options: Any) -> highspy.Highs:
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "small_matrix_value": 1e-12, **options}.items():
         highs.setOptionValue(name, value)
-    matrix = problem.matrix.tocsc()
+    matrix = problem.matrix.tocsr()
     status = highs.passModel(
         matrix.shape[1],
         matrix.shape[0],
         matrix.nnz,
-        int(highspy.MatrixFormat.kColwise),
+        int(highspy.MatrixFormat.kRowwise),
         int(highspy.ObjSense.kMinimize),
         scale * problem.constant,
         scale * problem.cost,
@@ -131,6 +133,21 @@ class Highs:
         )
 
 
+def _statuses(highs: highspy.Highs, problem: Problem, x: Floats, activities: Floats) -> Any:
+    """The columns' and the rows' statuses, if there is a basis. `getBasis` is slow: it makes an object for each."""
+    if not (len(x) and highs.getNumNz() and highs.getInfo().basis_validity):
+        return None
+    outcome, basic = highs.getBasicVariables()
+    if outcome != highspy.HighsStatus.kOk:
+        return None
+    values = np.concatenate([x, activities])
+    below = values - np.concatenate([problem.lower, problem.row_lower])
+    above = np.concatenate([problem.upper, problem.row_upper]) - values
+    statuses = _RESTING[np.where(above < below, 1, np.where(below < np.inf, 0, 2))]
+    statuses[np.where(basic >= 0, basic, len(x) - 1 - basic)] = _Basis.kBasic  # row i is -1 - i
+    return statuses[: len(x)], statuses[len(x) :]
+
+
 def _basis(columns: Any, rows: Any) -> highspy.HighsBasis:
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = list(columns), list(rows)
@@ -152,9 +169,9 @@ def _read(highs: highspy.Highs, problem: Problem, scale: float) -> Solution:
     row_duals, column_duals = np.array(solution.row_dual) / scale, np.array(solution.col_dual[:count]) / scale
     objective = problem.objective(x)
     doubt = _doubt(x, column_duals, problem.lower, problem.upper)
-    doubt += _doubt(np.array(solution.row_value), row_duals, problem.row_lower, problem.row_upper)
-    basis = highs.getBasis()
-    statuses = (basis.col_status[:count], basis.row_status) if basis.valid and count else None
+    activities = np.array(solution.row_value)
+    doubt += _doubt(activities, row_duals, problem.row_lower, problem.row_upper)
+    statuses = _statuses(highs, problem, x, activities)
     return Solution(
         "optimal", problem.tidy(x), objective, objective - doubt, row_duals, column_duals, statuses
     )

@@ -49,6 +49,13 @@ class AffineMatrix:
         values = self.slopes * outcome[self.entries]
         return self.base + sparse.csr_array((values, (self.rows, self.columns)), shape=self.base.shape)
 
+    def block(self, rows: slice, columns: slice) -> "AffineMatrix":
+        row, column = self.rows - rows.start, self.columns - columns.start
+        kept = (row >= 0) & (self.rows < rows.stop) & (column >= 0) & (self.columns < columns.stop)
+        return AffineMatrix(
+            self.base[rows, columns], row[kept], column[kept], self.entries[kept], self.slopes[kept]
+        )
+
     def take(self, rows: Ints, columns: Ints) -> "AffineMatrix":
         """The submatrix on these rows, which may repeat, and these columns, which may not."""
         terms = np.arange(len(self.slopes))

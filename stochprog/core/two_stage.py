@@ -6,20 +6,25 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from stochprog.arrays import Floats, Ints, Sparse
+from stochprog.arrays import Floats, Ints, Sparse, triplets
 from stochprog.core.affine import AffineMatrix
 from stochprog.core.magnify import TINY_SIDE, largest_finite, magnification, magnified
 from stochprog.core.problem import Problem, cone_rows
 from stochprog.core.program import ClosedForm, Program
 
 
+def _run(positions: Ints) -> slice:
+    """Consecutive positions as a slice, by which a sparse matrix is cut several times faster."""
+    return slice(int(positions[0]), int(positions[-1]) + 1) if len(positions) else slice(0, 0)
+
+
 def stage_problem(program: Program, stage: int) -> Problem:
     """One stage's own columns and rows, with the random vector and all earlier decisions at 0."""
-    rows, columns = program.rows_of(stage), program.columns_of(stage)
-    quadratic = None if program.quadratic is None else program.quadratic[columns][:, columns]
+    rows, columns = _run(program.rows_of(stage)), _run(program.columns_of(stage))
+    quadratic = None if program.quadratic is None else program.quadratic[columns, columns]
     return Problem(
         cost=program.cost.base[columns],
-        matrix=program.matrix.base[rows][:, columns],
+        matrix=program.matrix.base[rows, columns],
         row_lower=program.row_lower[rows],
         row_upper=program.row_upper[rows],
         lower=program.lower[columns],
@@ -27,7 +32,7 @@ def stage_problem(program: Program, stage: int) -> Problem:
         integer=program.integer[columns],
         constant=float(program.constant.base[0]) if stage == 0 else 0.0,
         quadratic=quadratic if quadratic is not None and quadratic.nnz else None,
-        cones=tuple(c.moved(-int(rows[0])) for c in program.cones if program.row_stage[c.start] == stage),
+        cones=tuple(c.moved(-rows.start) for c in program.cones if program.row_stage[c.start] == stage),
     )
 
 
@@ -54,12 +59,12 @@ class TwoStage:
 
     @classmethod
     def of(cls, program: Program) -> "TwoStage":
-        early, late, rows = program.columns_of(0), program.columns_of(1), program.rows_of(1)
+        early, late, rows = _run(program.columns_of(0)), _run(program.columns_of(1)), _run(program.rows_of(1))
         stage = cls(
             first=stage_problem(program, 0),
             second=stage_problem(program, 1),
-            technology=program.matrix.take(rows, early),
-            recourse_matrix=program.matrix.take(rows, late),
+            technology=program.matrix.block(rows, early),
+            recourse_matrix=program.matrix.block(rows, late),
             shift=program.shift[rows],
             cost_slope=program.cost.slope[late],
             first_cost_slope=program.cost.slope[early],
@@ -112,7 +117,10 @@ class TwoStage:
 
     @cached_property
     def _dense_shift(self) -> Floats:
-        return self.shift[self.moving_rows].toarray()
+        values, rows, entries = triplets(self.shift)
+        dense = np.zeros((len(self.moving_rows), self.dimension))
+        np.add.at(dense, (np.searchsorted(self.moving_rows, rows), entries), values)
+        return dense
 
     def movement(self, x: Floats) -> tuple[Floats, Floats]:
         """At `x`, the sides of `moving_rows` move by `offset + slope @ r`. Returns `(offset, slope)`."""
@@ -135,13 +143,19 @@ class TwoStage:
         slopes = -(self._moving_technology @ duals.T).T
         if technology.is_random:
             terms = duals[:, np.searchsorted(self.moving_rows, technology.rows)]
-            terms = terms * outcomes[:, technology.entries] * technology.slopes
-            np.subtract.at(slopes.T, technology.columns, terms.T)
+            slopes -= (self._random_technology @ (terms * outcomes[:, technology.entries]).T).T
         return slopes + (self.first_cost_slope @ outcomes.T).T if self.first_cost_slope.nnz else slopes
 
     @cached_property
     def _moving_technology(self) -> Sparse:
         return self.technology.base[self.moving_rows].T.tocsr()
+
+    @cached_property
+    def _random_technology(self) -> Sparse:
+        """Takes each random term of `technology`, times its slope, to its column."""
+        terms = self.technology
+        shape = len(self.first.cost), len(terms.slopes)
+        return sparse.csc_array((terms.slopes, terms.columns, np.arange(shape[1] + 1)), shape)
 
     def recourse_problem(self, x: Floats, outcome: Floats) -> Problem:
         """The problem whose optimum is Q(x, outcome)."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from stochprog.arrays import Bools, Floats, Ints
+from stochprog.arrays import Bools, Floats, Ints, Sparse
 from stochprog.core.problem import Problem
 
 _FEASIBILITY = 1e-9
@@ -20,7 +20,8 @@ _DENSE_ROWS = 80
 _FIRST_CREDIT, _MOST_CREDIT = 64.0, 256.0
 _CREDIT_PER_HIT, _CREDIT_PER_SOLVE = 0.5, 0.002
 _NUMBERS_PER_CREDIT = 4000
-_NUMBERS_PER_CALL = 4000  # NumPy gets through about as many in the time that one basis's calls take
+_MOST_STACKED_NUMBERS = 500  # for one basis
+_NUMBERS_PER_CALL = 16_000  # NumPy gets through about as many in the time that one basis's calls take
 
 
 @dataclass(eq=False)
@@ -46,7 +47,7 @@ class _Table:
         height, width = max(len(basis.floors) for basis in bases), self.duals.shape[1]
         self.floors = np.full((len(bases), height), -np.inf)
         self.tests = (
-            np.zeros((len(bases), height, width)) if height * width <= _NUMBERS_PER_CALL / 8 else None
+            np.zeros((len(bases), height, width)) if height * width <= _MOST_STACKED_NUMBERS else None
         )
         if self.tests is not None:
             for tests, floors, basis in zip(self.tests, self.floors, bases, strict=True):
@@ -58,8 +59,11 @@ class BasisPool:
         rows = len(problem.row_lower)
         self._problem, self._moving = problem, moving_rows
         # Row activities are variables too, so that a basis is a set of columns of this matrix.
-        self._columns = sparse.hstack([problem.matrix, -sparse.eye_array(rows)], format="csc")
-        self._dense = self._columns.toarray() if rows <= _DENSE_ROWS else None
+        self._columns: Floats | Sparse = (
+            np.hstack([problem.matrix.toarray(), -np.eye(rows)])
+            if rows <= _DENSE_ROWS
+            else sparse.hstack([problem.matrix, -sparse.eye_array(rows)], format="csc")
+        )
         self._lower = np.concatenate([problem.lower, problem.row_lower])
         self._upper = np.concatenate([problem.upper, problem.row_upper])
         self._cost = np.concatenate([problem.cost, np.zeros(rows)])
@@ -90,21 +94,21 @@ class BasisPool:
         # Every basis bounds Q from below, so only one with the highest bound can be optimal.
         best = bounds.max(axis=0)
         leading = bounds >= best - 1e-10 * (np.abs(best) + np.abs(constants).max())
-        numbers = np.count_nonzero(leading) * table.floors.shape[1] * len(outcomes)
-        if table.tests is not None and numbers <= _NUMBERS_PER_CALL * len(self.bases):
-            which, candidates = np.nonzero(leading & unsolved)
-            tests: Floats = table.tests @ self._slope
-            floors: Floats = table.floors - table.tests @ self._offset
-            fits = (np.einsum("kij,jk->ki", tests[which], outcomes[:, candidates]) >= floors[which]).all(
-                axis=1
+        if table.tests is not None and table.floors.shape[1] * len(values) <= _NUMBERS_PER_CALL:
+            tests = table.tests.reshape(table.floors.size, -1)
+            floors = table.floors.ravel() - tests @ self._offset
+            fits = ((tests @ self._slope) @ outcomes >= floors[:, None]).reshape(
+                *table.floors.shape, len(values)
             )
-            solved, first = np.unique(candidates[fits], return_index=True)
-            which = which[fits][first]
+            fits = fits.all(axis=1) & leading & unsolved
+            solved = np.flatnonzero(fits.any(axis=0))
+            which = fits.argmax(axis=0)[solved]
             values[solved], unsolved[solved] = bounds[which, solved], False
             if duals is not None:
-                duals[solved] = table.duals[which]
+                duals[solved] = table.duals.take(which, 0)
             for basis, hits in zip(self.bases, np.bincount(which).tolist(), strict=False):
-                self._reward(basis, hits)
+                basis.hits += hits
+            self._earn(len(solved))
             return
         for index in np.flatnonzero(leading.any(axis=1)):
             candidates = np.flatnonzero(leading[index] & unsolved)
@@ -115,8 +119,7 @@ class BasisPool:
             self._table = _Table(self.bases)
         return self._table
 
-    def _reward(self, basis: Basis, hits: int) -> None:
-        basis.hits += hits
+    def _earn(self, hits: int) -> None:
         self._credit = min(self._credit + _CREDIT_PER_HIT * hits, _MOST_CREDIT)
 
     def apply(
@@ -146,7 +149,8 @@ class BasisPool:
         unsolved[solved] = False
         if duals is not None:
             duals[solved] = basis.duals
-        self._reward(basis, len(solved))
+        basis.hits += len(solved)
+        self._earn(len(solved))
 
     def wants_basis(self) -> bool:
         """Called after each solve. At a low hit rate the credit runs out, and bunching is all but off."""
@@ -188,8 +192,8 @@ class BasisPool:
 
     def _solve(self, basic: Ints, sides: Floats) -> Floats | None:
         try:
-            if self._dense is not None:
-                return np.linalg.solve(self._dense[:, basic], sides)
+            if isinstance(self._columns, np.ndarray):
+                return np.linalg.solve(self._columns[:, basic], sides)
             from scipy.sparse.linalg import splu
 
             return splu(self._columns[:, basic]).solve(sides)

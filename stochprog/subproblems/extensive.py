@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from stochprog.arrays import Floats, Ints
+from stochprog.arrays import Floats, Ints, triplets
 from stochprog.core.affine import AffineMatrix
 from stochprog.core.problem import Problem
 from stochprog.core.two_stage import TwoStage
@@ -19,15 +19,14 @@ def extensive_form(stage: TwoStage, outcomes: Floats, weights: Floats, rays: Flo
     if rays is not None and len(rays):
         groups.append((stage.linear_part().recession(), rays))
     rows, columns = second.matrix.shape
-    own = first.matrix.tocoo()
-    triplets, done = [(own.data, own.row, own.col)], 0
+    entries, done = [triplets(first.matrix)], 0
     for part, points in groups:
         copies = done + np.arange(len(points))
         top, left = len(first.row_lower) + rows * copies, len(first.cost) + columns * copies
-        triplets += _copies(part.technology, points, top, np.zeros_like(left))
-        triplets += _copies(part.recourse_matrix, points, top, left)
+        entries += _copies(part.technology, points, top, np.zeros_like(left))
+        entries += _copies(part.recourse_matrix, points, top, left)
         done += len(points)
-    data, row, column = (np.concatenate(each) for each in zip(*triplets, strict=True))
+    data, row, column = (np.concatenate(each) for each in zip(*entries, strict=True))
     shape = len(first.row_lower) + rows * done, len(first.cost) + columns * done
 
     def tiled(field: str) -> Floats:
@@ -65,11 +64,11 @@ def extensive_form(stage: TwoStage, outcomes: Floats, weights: Floats, rays: Flo
 
 
 def _copies(matrix: AffineMatrix, outcomes: Floats, top: Ints, left: Ints) -> list[tuple[Floats, Ints, Ints]]:
-    base = matrix.base.tocoo()
+    data, base_rows, base_columns = triplets(matrix.base)
     return [
         (values.ravel(), (top[:, None] + rows).ravel(), (left[:, None] + columns).ravel())
         for values, rows, columns in (
-            (np.tile(base.data, len(outcomes)), base.row, base.col),
+            (np.tile(data, len(outcomes)), base_rows, base_columns),
             (outcomes[:, matrix.entries] * matrix.slopes, matrix.rows, matrix.columns),
         )
     ]

@@ -48,7 +48,7 @@ class FeasibilityCheck:
         self._uncertainty, self._stage, self._deadline = program.uncertainty, stage, deadline
         self._nothing = np.empty((0, stage.dimension))
         self._last: tuple[bytes, Verdict] | None = None
-        self._harmless: Bools | None = None
+        self._harmless: tuple[Floats, Bools] | None = None
         self._corners: tuple[Bools, Floats, bool] | None = None
 
     @cached_property
@@ -119,11 +119,16 @@ class FeasibilityCheck:
         second = self._stage.second
         if cone_rows(second.cones, len(second.row_lower))[self._stage.moving_rows].all():
             return np.ones((2, self._axes.loadings.shape[1]), dtype=bool)
-        if self._harmless is None or self._stage.technology.is_random:
+        if self._harmless is not None and not self._stage.technology.is_random:
+            return self._harmless[1]
+        # Only the direction in which a coordinate moves the rows matters, and a new decision seldom turns it.
+        moves = self._stage.movement(x)[1] @ self._axes.loadings
+        moves /= np.abs(moves).max(axis=0, initial=1e-300)
+        if self._harmless is None or not np.array_equal(moves, self._harmless[0]):
             directions = self._axes.loadings.T
             values = self._recession(x, np.vstack([-directions, directions])).values
-            self._harmless = (values < math.inf).reshape(2, -1)
-        return self._harmless
+            self._harmless = moves, (values < math.inf).reshape(2, -1)
+        return self._harmless[1]
 
     def _far_outcomes(self, x: Floats, rays: Floats) -> Floats:
         """An infeasible outcome on the first of `rays` that has one within reach, to show the user."""

@@ -40,12 +40,8 @@ class JensenMaster:
             strict=True,
         ):
             end = head + cells * size
-            added = [
-                status
-                for parent in parents[cells:].tolist()
-                for status in old[head + parent * size : head + (parent + 1) * size]
-            ]
-            statuses.append([*old[:end], *added, *old[end:]])
+            added = old[head:end].reshape(cells, size)[parents[cells:]]
+            statuses.append(np.concatenate([old[:end], added.ravel(), old[end:]]))
         self.start = tuple(statuses)
 
     def require(self, outcomes: Floats, rays: Floats | None = None) -> bool:

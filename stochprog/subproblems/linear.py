@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochprog.arrays import Bools, Floats, Ints
+from stochprog.arrays import Bools, Floats, Ints, triplets
 from stochprog.backends.base import cost_scale
 from stochprog.backends.highs import Highs, Status, load, watch
 from stochprog.core.two_stage import TwoStage
@@ -41,7 +41,8 @@ class LinearRecourse:
         second = stage.second
         self._stage, self._deadline = stage, deadline
         self._has_integers = bool(second.integer.any())
-        self._scale = cost_scale(np.abs(second.cost) + abs(stage.cost_slope).sum(axis=1))
+        slopes, columns, _ = triplets(stage.cost_slope)
+        self._scale = cost_scale(np.abs(second.cost) + np.bincount(columns, np.abs(slopes), len(second.cost)))
         self._highs = load(second, self._scale, mip_rel_gap=0.0)
         if self._has_integers or second.matrix.nnz > _WATCHED_NONZEROS:
             watch(self._highs, deadline)
@@ -51,7 +52,6 @@ class LinearRecourse:
         self._rows = stage.moving_rows.astype(np.int32)
         self._row_lower, self._row_upper = second.row_lower[self._rows], second.row_upper[self._rows]
         self._random_costs = np.flatnonzero(np.diff(stage.cost_slope.indptr)).astype(np.int32)
-        self._cost_slope = stage.cost_slope[self._random_costs]
         can_bunch = stage.has_fixed_recourse and not self._has_integers and second.matrix.nnz
         self._pool = BasisPool(second, stage.moving_rows) if can_bunch else None
         self._screens = bool(can_bunch)
@@ -188,7 +188,7 @@ class LinearRecourse:
             len(moved), self._rows, self._row_lower + moved, self._row_upper + moved
         )
         if len(costs):
-            cost = self._stage.second.cost[costs] + self._cost_slope @ outcome
+            cost = (self._stage.second.cost + self._stage.cost_slope @ outcome)[costs]
             highs.changeColsCost(len(costs), costs, self._scale * cost)
         if matrix.is_random:
             places, base, owner = self._random_coefficients

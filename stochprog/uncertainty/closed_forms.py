@@ -37,6 +37,11 @@ class Normal(ContinuousLaw):
     def isf(self, probability: Floats) -> Floats:
         return self.location - self.scale * _special().ndtri(probability)
 
+    def quantile(self, below: Floats, above: Floats) -> Floats:
+        return self.location + self.scale * np.copysign(
+            _special().ndtri(np.minimum(below, above)), below - above
+        )
+
     def partial_mean(self, low: Floats, high: Floats) -> Floats:
         standard = (np.stack([low, high]) - self.location) / self.scale
         density = np.exp(-(standard**2) / 2) / math.sqrt(2 * math.pi)
@@ -57,10 +62,10 @@ class Uniform(ContinuousLaw):
         return np.array([self.low], dtype=float), np.array([self.high], dtype=float)
 
     def cdf(self, x: Floats) -> Floats:
-        return np.clip((x - self.low) / (self.high - self.low), 0, 1)
+        return (self._inside(x) - self.low) / (self.high - self.low)
 
     def sf(self, x: Floats) -> Floats:
-        return np.clip((self.high - x) / (self.high - self.low), 0, 1)
+        return (self.high - self._inside(x)) / (self.high - self.low)
 
     def ppf(self, probability: Floats) -> Floats:
         return self.low + (self.high - self.low) * probability
@@ -68,8 +73,17 @@ class Uniform(ContinuousLaw):
     def isf(self, probability: Floats) -> Floats:
         return self.high - (self.high - self.low) * probability
 
+    def quantile(self, below: Floats, above: Floats) -> Floats:
+        return np.where(below <= above, self.ppf(below), self.isf(above))
+
+    def mass(self, low: Floats, high: Floats) -> Floats:
+        return np.maximum(self._inside(high) - self._inside(low), 0.0) / (self.high - self.low)
+
     def partial_mean(self, low: Floats, high: Floats) -> Floats:
-        return self.mass(low, high) * np.clip(np.stack([low, high]), self.low, self.high).mean(axis=0)
+        return self.mass(low, high) * (self._inside(low) + self._inside(high)) / 2
+
+    def _inside(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(x, self.low), self.high)
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from stochprog.arrays import Floats, Ints
 from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.discrete import Discrete
 from stochprog.uncertainty.law import ContinuousLaw, Law
-from stochprog.uncertainty.pieces import Intervals, Pieces, Subsets
+from stochprog.uncertainty.pieces.base import Pieces
+from stochprog.uncertainty.pieces.families import families
 
-CHUNK_NUMBERS = 2**18
+CHUNK_NUMBERS = 2**16
 """How many coordinates of points are held at a time, so that memory does not grow with a sample."""
 
 
@@ -26,6 +27,9 @@ class Splits:
     axes: Ints
     directions: Floats
     thresholds: Floats
+
+    def take(self, chosen: Ints) -> "Splits":
+        return Splits(self.cells[chosen], self.axes[chosen], self.directions[chosen], self.thresholds[chosen])
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,82 +46,131 @@ def can_be_cut(law: Law) -> bool:
     return isinstance(law, Discrete) or (isinstance(law, ContinuousLaw) and law.integrable)
 
 
-def _whole(law: Law) -> Pieces:
-    if isinstance(law, Discrete):
-        return Subsets(law)
-    assert isinstance(law, ContinuousLaw), "see can_be_cut"
-    return Intervals(law)
-
-
 class Partition:
     """Starts as one cell. Points are in the coordinates of `axes`, which maps them to outcomes."""
 
     def __init__(self, axes: Axes) -> None:
-        self.axes = axes
-        self.pieces = [_whole(law) for law in axes.laws]
-        self.cells: Ints = np.zeros((1, len(self.pieces)), dtype=int)
-        """Each cell's piece of each axis."""
+        self.axes, self._families = axes, families(axes)
         self.history: list[Splits] = []
-        self._update()
+        count, width = len(axes.laws), axes.loadings.shape[1]
+        self.cells: Ints = np.zeros((1, count), dtype=int)
+        """Each cell's piece of each axis."""
+        self._masses, self._counts = np.ones((2, 1, count))
+        self.mean, self.low, self.high = np.empty((3, 1, width))
+        self._family_of, self._place_in_family = np.empty((2, count), dtype=int)
+        for number, family in enumerate(self._families):
+            self._family_of[family.axes], self._place_in_family[family.axes] = number, range(len(family.axes))
+            self._assign(
+                family.pieces, np.zeros_like(family.axes), family.axes, family.coordinates, family.wholes
+            )
+        self._multiply_axes()
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    def _update(self) -> None:
-        def gathered(table: str) -> Floats:
-            columns = [
-                getattr(pieces, table)[own] for pieces, own in zip(self.pieces, self.cells.T, strict=True)
-            ]
-            return np.column_stack([np.empty((len(self), 0)), *columns])
+    def _assign(self, pieces: Pieces, cells: Ints, axes: Ints, coordinates: Ints, own: Ints) -> None:
+        self.cells[cells, axes] = own
+        self._masses[cells, axes], self._counts[cells, axes] = pieces.mass[own], pieces.count[own]
+        places = cells[..., None], coordinates
+        self.mean[places], self.low[places], self.high[places] = (
+            pieces.mean[own],
+            pieces.low[own],
+            pieces.high[own],
+        )
 
-        self.mass = gathered("mass").prod(axis=1)
+    def _multiply_axes(self) -> None:
+        self.mass = self._masses.prod(axis=1)
         with np.errstate(over="ignore"):
-            self.count = gathered("count").prod(axis=1)
-        self.mean, self.low, self.high = gathered("mean"), gathered("low"), gathered("high")
+            self.count = self._counts.prod(axis=1)
 
     @property
     def chunk(self) -> int:
         return max(CHUNK_NUMBERS // max(*self.axes.loadings.shape, 8), 16)
 
-    def along(self, cells: Ints) -> Iterator[tuple[Pieces, slice, Ints]]:
-        """For each axis: its pieces, its coordinates, and the piece of each of `cells`."""
-        return zip(self.pieces, self.axes.coordinates, self.cells[cells].T, strict=True)
+    def _by_family(self, splits: Splits) -> Iterator[tuple[Pieces, Ints, Ints, tuple[Ints, Floats, Floats]]]:
+        """For each family that is cut: its pieces, which of `splits` cut it, their coordinates, and the cuts."""
+        numbers = self._family_of[splits.axes]
+        for number in sorted(set(numbers.tolist())):
+            family, chosen = self._families[number], np.flatnonzero(numbers == number)
+            axes = splits.axes[chosen]
+            coordinates = family.coordinates[self._place_in_family[axes]]
+            directions = splits.directions[chosen[:, None], coordinates]
+            cuts = self.cells[splits.cells[chosen], axes], directions, splits.thresholds[chosen]
+            yield family.pieces, chosen, coordinates, cuts
+
+    def halves(self, splits: Splits) -> tuple[Floats, Floats]:
+        """The `(2, n)` shares of their cells that the two sides would get, and their means."""
+        shares, means = np.empty((2, len(splits.cells))), np.tile(self.mean[splits.cells], (2, 1, 1))
+        for pieces, chosen, coordinates, cuts in self._by_family(splits):
+            found = pieces.halves(*cuts)
+            shares[:, chosen], means[:, chosen[:, None], coordinates] = found.shares, found.means
+        return shares, means
 
     def split(self, splits: Splits) -> Ints:
         """The lower side keeps its cell's number and the upper is appended. Returns each cell's parent."""
-        parents = np.concatenate([np.arange(len(self)), splits.cells])
-        cells = self.cells[parents]
-        for axis in np.unique(splits.axes).tolist():
-            chosen = np.flatnonzero(splits.axes == axis)
-            directions = splits.directions[chosen, self.axes.coordinates[axis]]
-            old = splits.cells[chosen]
-            lower, upper = self.pieces[axis].split(cells[old, axis], directions, splits.thresholds[chosen])
-            cells[old, axis], cells[len(self) + chosen, axis] = lower, upper
-        self.cells = cells
+        before = len(self)
+        parents = np.concatenate([np.arange(before), splits.cells])
+        self.cells, self._masses, self._counts = (
+            self.cells[parents],
+            self._masses[parents],
+            self._counts[parents],
+        )
+        self.mean, self.low, self.high = self.mean[parents], self.low[parents], self.high[parents]
+        for pieces, chosen, coordinates, cuts in self._by_family(splits):
+            children = np.array([splits.cells[chosen], before + chosen])
+            self._assign(pieces, children, splits.axes[chosen], coordinates, pieces.split(*cuts))
         self.history.append(splits)
-        self._update()
+        self._multiply_axes()
         return parents
 
     def quantile(self, cells: Ints, below: Floats, above: Floats) -> Floats:
         """One point in each of `cells`, from its shares `(n, axes)` below and above along each axis."""
+        if len(self._families) == 1:
+            own = self.cells[cells].ravel()
+            return (
+                self._families[0]
+                .pieces.quantile(own, below.ravel(), above.ravel())
+                .reshape(-1, self.mean.shape[1])
+            )
         points = np.empty((len(cells), self.mean.shape[1]))
-        for axis, (pieces, place, own) in enumerate(self.along(cells)):
-            points[:, place] = pieces.quantile(own, below[:, axis], above[:, axis])
+        for pieces, axes, coordinates, _ in self._families:
+            found = pieces.quantile(
+                self.cells[cells][:, axes].ravel(), below[:, axes].ravel(), above[:, axes].ravel()
+            )
+            points[:, coordinates.ravel()] = found.reshape(len(cells), coordinates.size)
         return points
 
     def draw(self, cells: Ints, rng: np.random.Generator) -> Floats:
-        below = rng.random((len(cells), len(self.pieces)))
+        below = rng.random((len(cells), len(self.axes.laws)))
         return self.quantile(cells, below, 1 - below)
 
+    def draw_tilted(self, cells: Ints, anchors: Floats, sides: Floats, rng: np.random.Generator) -> Floats:
+        """As `draw`, with the density times max(0, sum of `sides * point - anchors`) on each axis that has a side."""
+        points = np.empty(sides.shape)
+        for pieces, axes, coordinates, _ in self._families:
+            own = self.cells[cells][:, axes].ravel()
+            side, anchor = (each[:, coordinates].reshape(len(own), -1) for each in (sides, anchors))
+            found, tilted = np.empty(side.shape), np.count_nonzero(side, axis=1) > 0
+            if tilted.any():
+                found[tilted] = pieces.draw_tilted(own[tilted], anchor[tilted].sum(axis=1), side[tilted], rng)
+            if not tilted.all():
+                below = rng.random(int(np.sum(~tilted)))
+                found[~tilted] = pieces.quantile(own[~tilted], below, 1 - below)
+            points[:, coordinates.ravel()] = found.reshape(len(cells), -1)
+        return points
+
     def spread(self, cells: Ints) -> Floats:
-        return np.hstack([pieces.spread(own) for pieces, _, own in self.along(cells)])
+        spread = np.empty((len(cells), self.mean.shape[1]))
+        for pieces, axes, coordinates, _ in self._families:
+            found = pieces.spread(self.cells[cells][:, axes].ravel())
+            spread[:, coordinates.ravel()] = found.reshape(len(cells), coordinates.size)
+        return spread
 
     def outcome_nodes(self, axis: int, cells: Ints) -> Nodes:
         """Every outcome of a discrete axis in each of `cells`, with its conditional probability."""
-        pieces, own = self.pieces[axis], self.cells[cells, axis]
-        assert isinstance(pieces, Subsets), "a continuous axis has no list of outcomes"
-        start, members, shares = pieces.listed(own)
-        return Nodes(start, pieces.count[own].astype(int), pieces.values[members], shares)
+        pieces, own = self._families[self._family_of[axis]].pieces, self.cells[cells, axis]
+        start, outcomes, shares = pieces.outcomes(own)
+        return Nodes(start, pieces.count[own].astype(int), outcomes, shares)
 
     def end_nodes(self, axis: int, cells: Ints) -> Nodes:
         """The two ends of a bounded scalar axis, weighted to keep the mean (Edmundson-Madansky)."""

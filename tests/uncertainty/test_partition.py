@@ -8,8 +8,10 @@ import stochprog as sp
 from stochprog.methods.ssam.splitting import widest_splits
 from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.factors import as_law
-from stochprog.uncertainty.partition import Partition
-from stochprog.uncertainty.pieces import Intervals, Subsets
+from stochprog.uncertainty.partition import Partition, Splits
+from stochprog.uncertainty.pieces.intervals import Intervals
+from stochprog.uncertainty.pieces.runs import Runs
+from stochprog.uncertainty.pieces.subsets import Subsets
 
 JOINT = sp.Discrete(np.random.default_rng(0).normal(size=(40, 2)))
 
@@ -62,8 +64,42 @@ def test_tilted_draws_follow_the_tilted_law(law, anchor, side, tilted):
     assert stats.kstest(draws[:, 0], tilted.cdf).pvalue > 1e-3
 
 
-def test_a_tilt_finds_an_outcome_that_plain_draws_never_would():
-    pieces = Subsets(sp.Discrete([0, 1, 1e12], [0.5, 0.5 - 1e-12, 1e-12]))
+@pytest.mark.parametrize("kind", [Runs, Subsets])
+def test_a_tilt_finds_an_outcome_that_plain_draws_never_would(kind):
+    pieces = kind(sp.Discrete([0, 1, 1e12], [0.5, 0.5 - 1e-12, 1e-12]))
     n = 3000
     draws = pieces.draw_tilted(np.zeros(n, dtype=int), np.zeros(n), np.ones((n, 1)), np.random.default_rng(0))
     assert (draws == 1e12).mean() == pytest.approx(2 / 3, abs=0.03)
+
+
+def cut(partition, cell, axis, threshold):
+    partition.split(Splits(np.array([cell]), np.array([axis]), np.eye(2)[[axis]], np.array([threshold])))
+
+
+def test_a_tiny_probability_between_large_ones_keeps_its_digits():
+    partition = partition_of(stats.binom(3, 0.5), sp.Discrete([0, 1, 2, 9], [0.5, 1e-20, 3e-20, 0.5]))
+    cut(partition, 0, 1, 0.5)
+    cut(partition, 1, 1, 2.0)
+    assert partition.mass == pytest.approx([0.5, 4e-20, 0.5], rel=1e-14, abs=0)
+    assert partition.mean == pytest.approx(np.array([[1.5, 0], [1.5, 1.75], [1.5, 9]]), rel=1e-14)
+
+
+@pytest.mark.parametrize(("threshold", "cell"), [(2.5, 0), (85.5, 1)])
+def test_quantiles_follow_the_law_within_a_far_tail(threshold, cell):
+    law = stats.binom(90, 0.5)
+    partition = partition_of(stats.poisson(3), law)
+    cut(partition, 0, 1, threshold)
+    shares = np.tile((np.arange(2000)[:, None] + 0.5) / 2000, 2)
+    values, counts = np.unique(
+        partition.quantile(np.full(2000, cell), shares, 1 - shares)[:, 1], return_counts=True
+    )
+    assert counts / 2000 == pytest.approx(law.pmf(values) / (law.cdf, law.sf)[cell](threshold), abs=1e-3)
+
+
+def test_tilted_draws_of_several_discrete_laws_follow_their_own_tilts():
+    pieces, n = Runs(sp.Discrete([1, 2, 3]), sp.Discrete([0, 4, 10], [0.2, 0.7, 0.1])), 6000
+    own = np.tile([0, 1], n)
+    anchors, sides = np.array([0.0, -10.0])[own], np.array([[1.0], [-1.0]])[own]
+    draws = pieces.draw_tilted(own, anchors, sides, np.random.default_rng(0)).reshape(n, 2)
+    for column, expected in zip(draws.T, ([1 / 6, 2 / 6, 3 / 6], [2 / 6.2, 4.2 / 6.2]), strict=True):
+        assert stats.chisquare(np.unique(column, return_counts=True)[1], n * np.array(expected)).pvalue > 1e-3

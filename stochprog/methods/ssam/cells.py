@@ -58,7 +58,7 @@ class Cells:
     def variance(self, cells: Ints) -> Floats:
         """The conditional variance of each coordinate in these cells, by quadrature."""
         nodes, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
-        below = np.tile((1 + nodes[:, None]) / 2, (len(cells), len(self._partition.pieces)))
+        below = np.tile((1 + nodes[:, None]) / 2, (len(cells), len(self._partition.axes.laws)))
         points = self._partition.quantile(np.repeat(cells, len(nodes)), below, 1 - below)
         offsets = points.reshape(len(cells), len(nodes), -1) - self.mean[cells, None]
         return weights @ offsets**2 / 2

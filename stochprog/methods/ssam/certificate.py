@@ -78,7 +78,7 @@ def _enumerate(residual: Residual, cells: Ints) -> Evidence:
     partition = residual.partition
     evidence = Evidence(partition)
     if len(cells):
-        nodes = [partition.outcome_nodes(axis, cells) for axis in range(len(partition.pieces))]
+        nodes = [partition.outcome_nodes(axis, cells) for axis in range(len(partition.axes.laws))]
         for owner, points, weights in partition.grid(nodes):
             own = cells[owner]
             evidence.add(own, points, partition.mass[own] * weights * residual(own, points))

@@ -91,7 +91,7 @@ class Envelope:
         if len(rows):
             side, coordinate = np.divmod(terms[rows].argmax(axis=1), self._low.shape[1])
             cells = self.cells[rows]
-            below = np.repeat(np.where(side, 0.999, 0.001)[:, None], len(partition.pieces), axis=1)
+            below = np.repeat(np.where(side, 0.999, 0.001)[:, None], len(partition.axes.laws), axis=1)
             moved = np.arange(self._low.shape[1]) == coordinate[:, None]
             points = np.where(moved, partition.quantile(cells, below, 1 - below), partition.mean[cells])
             self.evidence.add(cells, points, terms[rows].sum(axis=1))
@@ -125,16 +125,7 @@ class Envelope:
         rows[~is_corner] = own
         sides[np.flatnonzero(~is_corner), coordinate] = 2 * side - 1
         anchors = sides * np.where((sides > 0) == is_corner[:, None], self._low[rows], self._high[rows])
-        points = np.empty(sides.shape)
-        for pieces, place, piece in self._partition.along(self.cells[rows]):
-            tilted = np.count_nonzero(sides[:, place], axis=1) > 0
-            if tilted.any():
-                anchor = anchors[tilted, place].sum(axis=1)
-                points[tilted, place] = pieces.draw_tilted(piece[tilted], anchor, sides[tilted, place], rng)
-            if not tilted.all():
-                below = rng.random(int(np.sum(~tilted)))
-                points[~tilted, place] = pieces.quantile(piece[~tilted], below, 1 - below)
-        return rows, points
+        return rows, self._partition.draw_tilted(self.cells[rows], anchors, sides, rng)
 
     def _heights(self, rows: Ints, points: Floats) -> Floats:
         low, high, rates = self._low[rows], self._high[rows], self._rates[rows]

@@ -1,41 +1,23 @@
 """SSAM's loop: bound below, estimate above, then test or refine."""
 
 import math
-import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import replace
 
 from stochprog.arrays import Floats
 from stochprog.methods.base import Step
 from stochprog.methods.run import Run
-from stochprog.methods.ssam import strata
 from stochprog.methods.ssam.certificate import certify
+from stochprog.methods.ssam.pilot import Pilot, base_budget, pilot_for, pilots_for, split_by_sketch
 from stochprog.methods.ssam.refinement import Refinement
-from stochprog.methods.ssam.residual import Evidence, Residual
+from stochprog.methods.ssam.residual import Evidence
 from stochprog.methods.ssam.splitting import best_splits, worst_cells
 from stochprog.subproblems.feasibility import UNPROVEN
 
 _TEST_BELOW = 0.55  # of the tolerance: a test is tried once the pilot's gap is this small
 _SPLIT_SHARE = 0.9
-_PILOT_DRAWS, _PILOT_PER_CELL = 200, 8
 _LOOKS_WITHOUT_SPLIT = 6
 _ROUTINE_TEST_BUDGETS = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Pilot:
-    """A cheap look at one decision. It steers the run, and no bound rests on it."""
-
-    residual: Residual
-    evidence: Evidence
-    rate: float
-    """Evaluations per second; used only to fit a last test into a time limit."""
-
-    @property
-    def objective(self) -> float:
-        return math.inf if len(self.residual.infeasible) else self.residual.jensen + self.evidence.total
 
 
 def iterate(run: Run, most_cells: int) -> Iterator[Step]:
@@ -43,7 +25,7 @@ def iterate(run: Run, most_cells: int) -> Iterator[Step]:
     effort, idle, tested_at = 1.0, 0, run.evaluations
     while found := (yield from refinement.minimise()):
         lower, x = found
-        pilots = _pilots(refinement, x, effort)
+        pilots = pilots_for(refinement, x, effort)
         best = min(pilots, key=lambda pilot: pilot.objective)
         step = Step(lower, x=best.residual.x, objective=best.objective)
         tolerance = run.tolerance(_nearest_to_zero(max(lower, run.lower), best.objective), best.residual.x)
@@ -79,44 +61,34 @@ def iterate(run: Run, most_cells: int) -> Iterator[Step]:
         )
         if is_full:
             return
-        amount = min(_SPLIT_SHARE * evidence.total, max(2 * (excess - 0.4 * tolerance), 0.4 * evidence.total))
-        cells = worst_cells(evidence, amount, most_cells - len(refinement.partition))
-        splits = best_splits(target.residual, evidence, cells) if len(cells) else None
-        if splits is not None and len(splits.cells):
-            refinement.split(splits)
+        room = most_cells - len(refinement.partition)
+        if (
+            not is_promising and split_by_sketch(refinement, target, tolerance, most_cells)
+        ) or _split_by_trial(refinement, target, excess - 0.4 * tolerance, room):
             idle = 0
         elif not any(learned) and (idle := idle + 1) > _LOOKS_WITHOUT_SPLIT:
             return
 
 
+def _split_by_trial(refinement: Refinement, pilot: Pilot, surplus: float, most: int) -> bool:
+    """Splits the cells that hold most of the gap, or twice its `surplus`. False if none can be split."""
+    evidence = pilot.evidence
+    cells = worst_cells(
+        evidence, min(_SPLIT_SHARE * evidence.total, max(2 * surplus, 0.4 * evidence.total)), most
+    )
+    if not len(cells) or not len((splits := best_splits(pilot.residual, evidence, cells)).cells):
+        return False
+    refinement.split(splits)
+    return True
+
+
 def tested_step(refinement: Refinement, lower: float, x: Floats) -> Step:
     """True bounds for `x` on the partition as it is, for a procedure that stops by a rule of its own."""
-    return _test(refinement, _pilot(refinement, x, 1.0), Step(lower, x=x), False)[0]
+    return _test(refinement, pilot_for(refinement, x, 1.0), Step(lower, x=x), False)[0]
 
 
 def _nearest_to_zero(low: float, high: float) -> float:
     return min(max(low, 0.0), high) if math.isfinite(high) else low
-
-
-def _pilots(refinement: Refinement, x: Floats, effort: float) -> list[Pilot]:
-    """Looks at the master's decision, and then at the guide while it is not known to be infeasible."""
-    pilots, guide = [_pilot(refinement, x, effort)], refinement.guide
-    if guide is not None and not np.allclose(x, guide, rtol=1e-6, atol=1e-6 * np.abs(guide).max(initial=0.0)):
-        pilots.append(_pilot(refinement, guide, effort))
-        if math.isinf(pilots[1].objective):
-            refinement.guide = None
-    return pilots
-
-
-def _pilot(refinement: Refinement, x: Floats, effort: float) -> Pilot:
-    run, partition = refinement.run, refinement.partition
-    start, before = time.perf_counter(), run.evaluations
-    residual = Residual(run, partition, x, refinement.tails.farthest)
-    draws = min(effort, 64) * max(_PILOT_DRAWS, _base_budget(run) // 200, _PILOT_PER_CELL * len(partition))
-    found = strata.estimate(
-        residual, np.flatnonzero(partition.count > 1), int(draws), _PILOT_PER_CELL, run.rng()
-    )
-    return Pilot(residual, found.evidence, (run.evaluations - before) / (time.perf_counter() - start))
 
 
 def _test(refinement: Refinement, pilot: Pilot, step: Step, is_promising: bool) -> tuple[Step, Evidence]:
@@ -150,14 +122,5 @@ def _test(refinement: Refinement, pilot: Pilot, step: Step, is_promising: bool) 
     return step, certificate.evidence
 
 
-def _base_budget(run: Run) -> int:
-    """Evaluations that take a fraction of a second, judged from the recourse's kind and size."""
-    stage = run.stage
-    if stage.closed_form is not None:
-        return 2_000_000 // max(stage.dimension, 16)
-    size = 1 + sum(stage.second.matrix.shape)
-    return max(2000, min(200_000, 10**8 // size**2)) if stage.second.is_linear else 4000
-
-
 def _budget(run: Run) -> int:
-    return max(_base_budget(run), min(run.evaluations, 4_000_000))
+    return max(base_budget(run), min(run.evaluations, 4_000_000))

@@ -7,7 +7,6 @@ import numpy as np
 from stochprog.arrays import Floats, Ints
 from stochprog.errors import MethodError
 from stochprog.methods.ssam.cells import Cells
-from stochprog.methods.ssam.splitting import halves
 from stochprog.uncertainty.partition import Partition, Splits
 
 Cut = tuple[int, int, float]
@@ -78,5 +77,5 @@ def as_splits(cuts: Iterable[Cut], partition: Partition) -> Splits:
         raise MethodError("the split rule returned two cuts of one cell; a cell is cut once per iteration")
     axes = np.searchsorted([place.start for place in partition.axes.coordinates], coordinates, "right") - 1
     directions = np.eye(width)[coordinates]
-    real = (halves(partition, Splits(cells, axes, directions, values))[0] > 0).all(axis=0)
+    real = (partition.halves(Splits(cells, axes, directions, values))[0] > 0).all(axis=0)
     return Splits(cells[real], axes[real], directions[real], values[real])

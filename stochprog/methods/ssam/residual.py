@@ -6,7 +6,7 @@ import numpy as np
 
 from stochprog.arrays import Floats, Ints
 from stochprog.methods.run import Run
-from stochprog.uncertainty.partition import Partition
+from stochprog.uncertainty.partition import CHUNK_NUMBERS, Partition
 
 FARTHEST_TAIL = 1e-9
 """The tail probability that samples reach, unless the cost matters farther out."""
@@ -35,11 +35,14 @@ class Residual:
             self.infeasible = np.vstack([self.infeasible, outcomes[batch.values == math.inf][:256]])
         if batch.outcome_slopes is None:
             return batch.values, np.empty(0)
-        return batch.values, np.nan_to_num(batch.outcome_slopes, posinf=0.0, neginf=0.0) @ axes.loadings
+        found = batch.outcome_slopes
+        return batch.values, np.where(np.isfinite(found), found, 0.0) @ axes.loadings
 
     def _over_tangent(self, cells: Ints, points: Floats, values: Floats) -> Floats:
-        tangent = np.einsum("ij,ij->i", self.slopes[cells], points - self.partition.mean[cells])
-        return np.clip(values - self.values[cells] - tangent, 0.0, _HUGE)
+        tangent = np.einsum(
+            "ij,ij->i", self.slopes.take(cells, 0), points - self.partition.mean.take(cells, 0)
+        )
+        return np.minimum(np.maximum(values - self.values[cells] - tangent, 0.0), _HUGE)
 
     def __call__(self, cells: Ints, points: Floats) -> Floats:
         return self._over_tangent(cells, points, self._costs(points, False)[0])
@@ -47,7 +50,7 @@ class Residual:
     def with_slopes(self, cells: Ints, points: Floats) -> tuple[Floats, Floats]:
         """R and its subgradients."""
         values, slopes = self._costs(points, True)
-        return self._over_tangent(cells, points, values), slopes - self.slopes[cells]
+        return self._over_tangent(cells, points, values), slopes - self.slopes.take(cells, 0)
 
 
 class Evidence:
@@ -55,9 +58,9 @@ class Evidence:
 
     def __init__(self, partition: Partition) -> None:
         self.by_cell: Floats = np.zeros(len(partition))
-        self.cells: Ints = np.empty(0, dtype=int)
-        self.points: Floats = np.empty((0, partition.mean.shape[1]))
-        self.amounts: Floats = np.empty(0)
+        self._found: list[tuple[Ints, Floats, Floats]] = [
+            (np.empty(0, dtype=int), np.empty((0, partition.mean.shape[1])), np.empty(0))
+        ]
 
     @property
     def total(self) -> float:
@@ -65,18 +68,18 @@ class Evidence:
 
     def add(self, cells: Ints, points: Floats, amounts: Floats) -> None:
         self.by_cell += np.bincount(cells, amounts, len(self.by_cell))
-        self._keep(cells, points, amounts)
+        if sum(points.size for _, points, _ in self._found[1:]) > CHUNK_NUMBERS:
+            self._found = [self.suspects()]
+        self._found.append((cells, points, amounts))
 
     def merge(self, other: "Evidence", weight: float = 1.0) -> None:
         self.by_cell += weight * other.by_cell
-        self._keep(other.cells, other.points, weight * other.amounts)
+        self._found += [(cells, points, weight * amounts) for cells, points, amounts in other._found]
 
-    def _keep(self, cells: Ints, points: Floats, amounts: Floats) -> None:
-        found = amounts > 0
-        cells = np.concatenate([self.cells, cells[found]])
-        amounts = np.concatenate([self.amounts, amounts[found]])
-        order = np.lexsort((-amounts, cells))
-        rank = np.arange(len(order)) - np.searchsorted(cells[order], cells[order])
-        kept = order[rank < _SUSPECTS_PER_CELL]
-        self.cells, self.amounts = cells[kept], amounts[kept]
-        self.points = np.vstack([self.points, points[found]])[kept]
+    def suspects(self) -> tuple[Ints, Floats, Floats]:
+        """The cells, points and amounts of the few points that gave the most in each cell, in order of cells."""
+        cells, points, amounts = (np.concatenate(each) for each in zip(*self._found, strict=True))
+        found = np.flatnonzero(amounts > 0)
+        order = found[np.lexsort((-amounts[found], cells[found]))]
+        kept = order[np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _SUSPECTS_PER_CELL]
+        return cells[kept], points[kept], amounts[kept]

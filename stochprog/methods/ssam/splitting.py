@@ -38,7 +38,7 @@ def best_splits(residual: Residual, evidence: Evidence, cells: Ints) -> Splits:
     partition = residual.partition
     leads = _leads(residual, evidence, cells)
     trials = _trials(residual, leads)
-    shares, means = halves(partition, trials)
+    shares, means = partition.halves(trials)
     valid = np.flatnonzero((shares > 0).all(axis=0))
     own = trials.cells[valid]
     rises = residual(np.tile(own, 2), means[:, valid].reshape(2 * len(valid), means.shape[2])).reshape(2, -1)
@@ -46,21 +46,21 @@ def best_splits(residual: Residual, evidence: Evidence, cells: Ints) -> Splits:
     gains[gains < _WORTHWHILE * evidence.by_cell[own]] = 0.0
     # Where no single split gains, as at a bend in a corner, the axis that bends the most opens the way.
     order = np.lexsort((-np.tile(leads.scores, 2)[valid], -gains, own))
-    best = valid[order[np.unique(own[order], return_index=True)[1]]]
-    return Splits(trials.cells[best], trials.axes[best], trials.directions[best], trials.thresholds[best])
+    return trials.take(valid[order[np.unique(own[order], return_index=True)[1]]])
 
 
 def _leads(residual: Residual, evidence: Evidence, chosen: Ints) -> _Leads:
     partition = residual.partition
-    suspects = np.flatnonzero(np.isin(evidence.cells, chosen))
-    cells, points = evidence.cells[suspects], evidence.points[suspects]
+    cells, points, amounts = evidence.suspects()
+    kept = np.isin(cells, chosen)
+    cells, points, amounts = cells[kept], points[kept], amounts[kept]
     _, bends = residual.with_slopes(cells, points)
     offsets = points - partition.mean[cells]
     starts = [place.start for place in partition.axes.coordinates]
     by_axis = np.maximum(np.add.reduceat(bends * offsets, starts, axis=1), 0.0)
     moved = np.add.reduceat(np.abs(offsets), starts, axis=1) > 0
     by_axis = by_axis / np.maximum(by_axis.sum(axis=1, keepdims=True), 1e-300) + 1e-9 * moved
-    by_axis *= evidence.amounts[suspects, None]
+    by_axis *= amounts[:, None]
     distinct, firsts, row = np.unique(cells, return_index=True, return_inverse=True)
     scores = np.add.reduceat(by_axis, firsts, axis=0)
     top = np.argsort(-scores, axis=1, kind="stable")[:, :_AXES_TRIED]
@@ -95,19 +95,6 @@ def _trials(residual: Residual, leads: _Leads) -> Splits:
         directions,
         np.einsum("ij,ij->i", directions, through),
     )
-
-
-def halves(partition: Partition, splits: Splits) -> tuple[Floats, Floats]:
-    """The `(2, n)` shares of their cells that the two sides would get, and their means."""
-    shares, means = np.empty((2, len(splits.cells))), np.tile(partition.mean[splits.cells], (2, 1, 1))
-    for axis in np.unique(splits.axes).tolist():
-        chosen, place = np.flatnonzero(splits.axes == axis), partition.axes.coordinates[axis]
-        pieces = partition.cells[splits.cells[chosen], axis]
-        found = partition.pieces[axis].halves(
-            pieces, splits.directions[chosen, place], splits.thresholds[chosen]
-        )
-        shares[:, chosen], means[:, chosen, place] = found.shares, found.means
-    return shares, means
 
 
 def widest_splits(partition: Partition, importance: Floats) -> Splits:

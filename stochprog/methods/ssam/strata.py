@@ -14,6 +14,18 @@ from stochprog.methods.ssam.residual import FARTHEST_TAIL, Evidence, Residual
 from stochprog.sampling.bounds import margin
 from stochprog.uncertainty.partition import Partition
 
+_SMALLEST_SHARE = 2.0**-54
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """A sample in the order of its cells, with the residual's slopes. Its weights add up to about their mass."""
+
+    cells: Ints
+    points: Floats
+    weights: Floats
+    slopes: Floats
+
 
 @dataclass(frozen=True, eq=False)
 class StratifiedEstimate:
@@ -34,8 +46,7 @@ def estimate(
     evidence = Evidence(partition)
     if not len(cells):
         return StratifiedEstimate(evidence)
-    roots = np.sqrt(partition.mass[cells]) + 1e-150
-    counts = np.maximum(np.ceil(draws * roots / roots.sum()), least).astype(int)
+    counts = _allotted(partition.mass[cells], draws, least)
     stops, powers = np.cumsum(counts), np.zeros((3, len(cells)))
     for first in range(0, stops[-1], partition.chunk):
         owner = np.searchsorted(stops, np.arange(first, min(first + partition.chunk, stops[-1])), "right")
@@ -53,17 +64,37 @@ def estimate(
     return StratifiedEstimate(evidence, math.sqrt(variance), third / variance**1.5, degrees)
 
 
+def survey(
+    residual: Residual, cells: Ints, draws: int, least: int, rng: np.random.Generator
+) -> tuple[Evidence, Draws]:
+    """As `estimate`, for a sample that is small enough to keep and on which no bound rests."""
+    partition = residual.partition
+    counts, evidence = _allotted(partition.mass[cells], draws, least), Evidence(partition)
+    own = np.repeat(cells, counts)
+    points, weights = draw_with_tails(partition, own, rng, residual.farthest_tail)
+    weights *= np.repeat(partition.mass[cells] / counts, counts)
+    rises, slopes = residual.with_slopes(own, points)
+    evidence.add(own, points, weights * rises)
+    return evidence, Draws(own, points, weights, slopes)
+
+
+def _allotted(masses: Floats, draws: int, least: int) -> Ints:
+    roots = np.sqrt(masses) + 1e-150
+    return np.maximum(np.ceil(draws * roots / roots.sum()), least).astype(int)
+
+
 def draw_with_tails(
     partition: Partition, cells: Ints, rng: np.random.Generator, farthest: float = FARTHEST_TAIL
 ) -> tuple[Floats, Floats]:
     """One point in each of `cells`, and its importance weight, which is at most 2."""
-    count, axes, log_range = len(cells), len(partition.pieces), math.log(0.5 / farthest)
-    tail = 0.5 * (
-        1 - rng.random((count, axes))
-    )  # the share of the piece beyond the point, on its nearer side
-    pushed = np.flatnonzero(rng.random(count) < 0.5)
-    tail[pushed, rng.integers(axes, size=len(pushed))] = 0.5 * np.exp(-log_range * rng.random(len(pushed)))
-    is_low = rng.random((count, axes)) < 0.5
-    density = np.where(tail >= farthest, 0.5 / (tail * log_range), 0.0).mean(axis=1)
-    points = partition.quantile(cells, np.where(is_low, tail, 1 - tail), np.where(is_low, 1 - tail, tail))
-    return points, 2 / (1 + density)
+    count, axes, log_range = len(cells), len(partition.axes.laws), math.log(0.5 / farthest)
+    below = np.maximum(rng.random((count, axes)), _SMALLEST_SHARE)
+    above = 1 - below
+    coin, pick, depth = rng.random((3, count))
+    pushed = np.flatnonzero(coin < 0.5)
+    places, tail = (pushed, (axes * pick[pushed]).astype(int)), 0.5 * np.exp(-log_range * depth[pushed])
+    is_low = coin[pushed] < 0.25
+    below[places], above[places] = np.where(is_low, tail, 1 - tail), np.where(is_low, 1 - tail, tail)
+    tails = np.minimum(below, above)
+    density = ((tails >= farthest) / tails) @ np.full(axes, 0.5 / (log_range * axes))
+    return partition.quantile(cells, below, above), 2 / (1 + density)

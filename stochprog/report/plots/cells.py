@@ -89,8 +89,8 @@ def _chosen(axes: Sequence[str | int] | None, names: list[str], cells: Partition
 
 def _clipped(cells: Partition) -> tuple[Floats, Floats, Floats]:
     """The cells' low ends, means and high ends, with an infinite end moved in to where the picture stops."""
-    shares, whole = np.array([_HIDDEN_TAIL, 1 - _HIDDEN_TAIL]), np.zeros(2, dtype=int)
-    tails = np.column_stack([pieces.quantile(whole, shares, shares[::-1]) for pieces in cells.pieces])
+    shares = np.repeat([[_HIDDEN_TAIL], [1 - _HIDDEN_TAIL]], len(cells.axes.laws), axis=1)
+    tails = Partition(cells.axes).quantile(np.zeros(2, dtype=int), shares, shares[::-1])
     least, most = np.minimum(tails[0], cells.mean.min(axis=0)), np.maximum(tails[1], cells.mean.max(axis=0))
     return (
         np.where(np.isinf(cells.low), least, cells.low),

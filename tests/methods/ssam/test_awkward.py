@@ -83,20 +83,22 @@ def test_a_tiny_need_with_a_random_yield():
     assert result.lower <= math.sqrt(3) * 1e-9 <= result.upper
 
 
-class FailsOnceSplit:
-    name = "fails once split"
+class FailsOnTheThirdMaster:
+    name = "fails on the third master"
+    solves = 0
 
     def accepts(self, problem):
         return True
 
     def solve(self, problem, deadline, **options):
-        if len(problem.cost) > 3:
+        self.solves += 1
+        if self.solves >= 3:
             raise SolverError("out of luck")
         return Highs().solve(problem, deadline, **options)
 
 
 def test_a_failed_master_keeps_the_bounds_so_far():
-    result = sp.solve(pooled_demand(stats.expon(), 1), "ssam", backend=FailsOnceSplit(), seed=0)
+    result = sp.solve(pooled_demand(stats.expon(), 1), "ssam", backend=FailsOnTheThirdMaster(), seed=0)
     assert 1 <= result.lower <= 1 + math.log(3) <= result.upper
     assert result.decision
     assert "out of luck" in " ".join(result.notes)
