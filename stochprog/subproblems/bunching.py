@@ -95,7 +95,7 @@ class BasisPool:
         best = bounds.max(axis=0)
         leading = bounds >= best - 1e-10 * (np.abs(best) + np.abs(constants).max())
         if table.tests is not None and table.floors.shape[1] * len(values) <= _NUMBERS_PER_CALL:
-            tests = table.tests.reshape(table.floors.size, -1)
+            tests = table.tests.reshape(table.floors.size, len(self._offset))
             floors = table.floors.ravel() - tests @ self._offset
             fits = ((tests @ self._slope) @ outcomes >= floors[:, None]).reshape(
                 *table.floors.shape, len(values)
