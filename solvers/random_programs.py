@@ -1,92 +1,40 @@
-"""Random small two-stage programs, and the truth about them from `scipy.optimize.milp` alone.
+"""Random small two-stage programs. With a finite law, the truth about them is from SciPy's solvers alone.
 
-The conformance test and the soak share this file. A seed names a program: `RandomProgram.of(seed)`.
+The conformance test and the soak share this file. A seed names a program: `random_case(seed)`.
 """
 
 import itertools
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy import optimize, sparse, stats
 
 import stochprog as sp
+from solvers.random_cases import RISK, Arrays, Case, Traits
+from solvers.random_newsvendors import Newsvendors
 from stochprog.arrays import Bools, Floats
 
-TOLERANCE = 2e-6
-"""What the solvers' own tolerances may cost, relative to the optimum or to a cost of 1."""
 _COINS, _HEAD, _TAIL, _CHANCE_OF_HEAD = 40, 0.25, -0.125, 0.3
-_COIN = sp.Discrete([_HEAD, _TAIL], [_CHANCE_OF_HEAD, 1 - _CHANCE_OF_HEAD])
+_DEAR, _RARE = 1e6, 1e-12
 
 
-@dataclass(frozen=True)
-class Traits:
-    """What makes a program awkward. The default is a plain one."""
-
-    maximise: bool = False
-    incomplete_recourse: bool = False
-    missing_bounds: bool = False
-    ranges: bool = False
-    random_technology: bool = False
-    random_costs: bool = False
-    random_first_costs: bool = False
-    random_matrix: bool = False
-    integer_first: bool = False
-    binary_first: bool = False
-    integer_recourse: bool = False
-    joint_law: bool = False
-    many_scenarios: bool = False
-    countless_scenarios: bool = False
-    """The one random entry is a sum of many coins: too many scenarios to list, but few sums."""
-    tiny_probability: bool = False
-    cost_scale: float = 1.0
-
-    @classmethod
-    def draw(cls, rng: np.random.Generator) -> "Traits":
-        common = ("maximise", "incomplete_recourse", "missing_bounds", "ranges", "joint_law")
-        flags: dict[str, Any] = {
-            field.name: bool(rng.random() < (0.5 if field.name in common else 0.2)) for field in fields(cls)
-        }
-        flags["cost_scale"] = float(rng.choice([1.0, 1.0, 1.0, 1e6, 1e-6]))
-        flags["many_scenarios"] &= not flags["integer_recourse"]
-        flags["countless_scenarios"] &= not flags["integer_recourse"]
-        flags["binary_first"] |= flags["integer_recourse"] and bool(rng.random() < 0.4)
-        return cls(**flags)
-
-    def __repr__(self) -> str:
-        return f"Traits({', '.join(f'{k}={v}' for k, v in vars(self).items() if v != getattr(Traits, k))})"
+def random_case(seed: int, traits: Traits | None = None) -> Case:
+    rng = np.random.default_rng(seed)
+    drawn = Traits.draw(rng)
+    traits = traits or drawn
+    return (Newsvendors if traits.continuous_law else FiniteProgram).draw(rng, traits)
 
 
 @dataclass(frozen=True, eq=False)
-class RandomProgram:
-    """With r the outcome after a leading 1, minimises `(cost @ r) @ z + constant @ r`, the rows being
-    `row_lower <= (matrix @ r) @ z - shift @ r <= row_upper`. The first `early` columns are decided first.
-
-    The user's objective is that one times `factor`, so a negative factor makes a maximisation.
-    """
-
-    traits: Traits
-    early: int
-    cost: Floats
-    constant: Floats
-    matrix: Floats
-    shift: Floats
-    row_lower: Floats
-    row_upper: Floats
-    lower: Floats
-    upper: Floats
-    integer: Bools
+class FiniteProgram(Case):
     laws: list[tuple[Floats, Floats]]
     """Independent groups of entries: the values, one row per outcome, and the probabilities."""
 
     @classmethod
-    def of(cls, seed: int, traits: Traits | None = None) -> "RandomProgram":
-        rng = np.random.default_rng(seed)
-        drawn = Traits.draw(rng)
-        traits = traits or drawn
+    def draw(cls, rng: np.random.Generator, traits: Traits) -> "FiniteProgram":
         early, late, rows, entries = (int(n) for n in rng.integers(1, 4, 4))
         width, entries = early + late, 1 if traits.countless_scenarios else entries
 
@@ -129,10 +77,14 @@ class RandomProgram:
         slacks = np.zeros((1 + rows, 2 * len(elastic), 1 + entries))
         slacks[:, :, 0] = np.kron(np.eye(1 + rows)[:, elastic], [1, -1])
         added = slacks.shape[1]
-        return cls(
-            traits=traits,
+        cost = np.vstack([cost, np.outer(rng.uniform(1, 8, added), np.eye(1 + entries)[0])])
+        cost[:early] *= _DEAR if traits.dear_first_stage else 1
+        cost[early:] *= _DEAR if traits.dear_recourse else 1
+        cost[-1] *= _DEAR if traits.big_penalty and added else 1
+        arrays = Arrays(
             early=early,
-            cost=np.vstack([cost, np.outer(rng.uniform(1, 8, added), np.eye(1 + entries)[0])]),
+            cost=cost,
+            squares=np.zeros(len(cost)),
             constant=small(1 + entries, density=0.4),
             matrix=np.hstack([matrix, slacks]),
             shift=shift,
@@ -141,43 +93,27 @@ class RandomProgram:
             lower=np.append(lower, np.zeros(added)),
             upper=np.append(upper, np.full(added, np.inf)),
             integer=np.append(integer, np.zeros(added, dtype=bool)),
-            laws=_laws(rng, traits, entries),
         )
+        case = cls(traits, arrays, _laws(rng, traits, entries))
+        return case._with_disaster(width) if traits.rare_disaster and added else case
 
-    @property
-    def factor(self) -> float:
-        return -self.traits.cost_scale if self.traits.maximise else self.traits.cost_scale
+    def _with_disaster(self, column: int) -> "FiniteProgram":
+        """One more entry, which is nearly always 0, adds to the cost of `column`."""
+        wider: dict[str, Any] = {
+            name: np.insert(getattr(self.arrays, name), len(self.arrays.constant), 0.0, axis=-1)
+            for name in ("cost", "constant", "matrix", "shift")
+        }
+        wider["cost"][column, -1] = 1.0
+        disaster = np.array([[0.0], [1 / _RARE]]), np.array([1 - _RARE, _RARE])
+        return replace(self, arrays=replace(self.arrays, **wider), laws=[*self.laws, disaster])
 
-    def declared(self) -> sp.Program:
-        """The program as a user would write it, in Pyomo."""
-        m = pyo.ConcreteModel("random")
-        coins = self.traits.countless_scenarios
-        m.r = pyo.Param(range(_COINS if coins else len(self.constant) - 1), mutable=True)
-        r = [sum(m.r[k] for k in range(_COINS))] if coins else m.r
-        m.z = pyo.Var(range(len(self.cost)))
-        for j, variable in m.z.items():
-            variable.domain = pyo.Integers if self.integer[j] else pyo.Reals
-            variable.bounds = tuple(
-                float(b) if np.isfinite(b) else None for b in (self.lower[j], self.upper[j])
-            )
-
-        def affine(terms: Floats) -> Any:
-            return float(terms[0]) + sum(float(slope) * r[k] for k, slope in enumerate(terms[1:]) if slope)
-
-        def linear(terms: Floats) -> Any:
-            return sum(affine(terms[j]) * m.z[j] for j in m.z if terms[j].any())
-
-        m.rows = pyo.ConstraintList()
-        for terms, shift, *ends in zip(self.matrix, self.shift, self.row_lower, self.row_upper, strict=True):
-            low, high = (float(end) + affine(shift) if np.isfinite(end) else None for end in ends)
-            m.rows.add(linear(terms) == low if ends[0] == ends[1] else (low, linear(terms), high))
-        sense = pyo.maximize if self.traits.maximise else pyo.minimize
-        m.objective = pyo.Objective(
-            expr=self.factor * (linear(self.cost) + affine(self.constant)), sense=sense
-        )
-        laws = [sp.Discrete(values if self.traits.joint_law else values[:, 0], p) for values, p in self.laws]
-        law = _COIN if coins else laws[0] if self.traits.joint_law else dict(enumerate(laws))
-        return sp.declare(m, [sp.decide(*(m.z[j] for j in range(self.early))), sp.observe(m.r, law)])
+    def law(self, units: Floats) -> tuple[Any, int]:
+        if self.traits.countless_scenarios:
+            return sp.Discrete(units * [_HEAD, _TAIL], [_CHANCE_OF_HEAD, 1 - _CHANCE_OF_HEAD]), _COINS
+        if self.traits.joint_law:
+            outcomes, probabilities = self._scenarios
+            return sp.Discrete(outcomes[:, 1:] * units, probabilities), 1
+        return {k: sp.Discrete(values[:, 0] * units[k], p) for k, (values, p) in enumerate(self.laws)}, 1
 
     @cached_property
     def _scenarios(self) -> tuple[Floats, Floats]:
@@ -185,86 +121,116 @@ class RandomProgram:
         outcomes = [np.concatenate([[1.0], *(value for value, _ in each)]) for each in combinations]
         return np.array(outcomes), np.array([math.prod(p for _, p in each) for each in combinations])
 
-    def _solve(self, weights: Floats, x: Floats | None = None) -> Floats | float:
-        """The extensive form's solution, or its optimum where that is infinite. `x` fixes the first stage."""
-        outcomes, early = self._scenarios[0], self.early
-        blocks = np.moveaxis(self.matrix @ outcomes.T, 2, 0)
-        matrix = sparse.hstack(
-            [blocks[:, :, :early].reshape(-1, early), sparse.block_diag(blocks[:, :, early:])]
-        )
-        moved = outcomes @ self.shift.T
-        room = 0.0 if x is None else 2e-7  # for a decision on the edge, to within its solver's tolerance
-        rows = matrix, (self.row_lower + moved).ravel() - room, (self.row_upper + moved).ravel() + room
-        lower, upper, whole = (
+    @cached_property
+    def _costs(self) -> Floats:
+        """Each scenario's cost as a row over the extensive form's columns."""
+        return _joined((self._scenarios[0] @ self.arrays.cost.T)[:, None], self.arrays.early).toarray()
+
+    @cached_property
+    def _units(self) -> Floats:
+        """For each scenario's cost: 1, but in a disaster, whose penalty would swamp all other scenarios."""
+        return np.where(np.abs(self._costs).max(axis=1) > 1000 * _DEAR, _DEAR, 1.0)
+
+    def _extensive_form(self, cost: Floats) -> "_Problem":
+        arrays, outcomes = self.arrays, self._scenarios[0]
+        moved, early = outcomes @ arrays.shift.T, arrays.early
+        lower, upper, integer = (
             np.append(each[:early], np.tile(each[early:], len(outcomes)))
-            for each in (self.lower, self.upper, self.integer)
+            for each in (arrays.lower, arrays.upper, arrays.integer)
         )
-        integer = np.asarray(whole, dtype=bool)
-        if x is not None:
-            lower[:early], upper[:early], integer[:early] = x, x, False
+        matrix = _joined(np.moveaxis(arrays.matrix @ outcomes.T, 2, 0), early)
+        sides = (arrays.row_lower + moved).ravel(), (arrays.row_upper + moved).ravel()
+        return _Problem(cost, matrix, *sides, lower.astype(float), upper.astype(float), integer.astype(bool))
 
-        def attempt(cost: Floats, integer: Bools) -> Any:
-            options = {"mip_rel_gap": 0, "presolve": False}
-            return optimize.milp(
-                cost, integrality=integer, bounds=(lower, upper), constraints=rows, options=options
-            )
-
-        cost = self._extensive_cost(weights)
-        found = attempt(cost, integer)
-        if found.status != 0:
-            return math.inf if attempt(0 * cost, integer).status == 2 else -math.inf
-        if integer.any():  # removes what the tolerance on whole numbers has gained
-            lower[integer] = upper[integer] = found.x[integer].round()
-            polished = attempt(cost, np.zeros_like(integer))
-            return found.x if polished.x is None else polished.x
-        return found.x
-
-    def _extensive_cost(self, weights: Floats) -> Floats:
-        costs = weights[:, None] * (self._scenarios[0] @ self.cost.T)
-        return np.append(costs[:, : self.early].sum(axis=0), costs[:, self.early :])
-
-    def _priced(self, solution: Floats | float) -> float:
-        if isinstance(solution, float):
-            return solution
+    def _with_cvar(self, problem: "_Problem") -> "_Problem":
+        """Adds a threshold, and each scenario's excess over it."""
         outcomes, probabilities = self._scenarios
-        return float(
-            self._extensive_cost(probabilities) @ solution + probabilities @ outcomes @ self.constant
+        count, units = len(outcomes), self._units
+        excesses = np.column_stack([-self._costs / units[:, None], 1 / units, np.eye(count)])
+        tail = np.append(1.0, units * probabilities / (1 - RISK.level))
+        return _Problem(
+            np.append((1 - RISK.weight) * problem.cost, RISK.weight * tail),
+            sparse.vstack(
+                [sparse.hstack([problem.matrix, np.zeros((len(problem.row_lower), 1 + count))]), excesses]
+            ),
+            np.append(problem.row_lower, outcomes @ self.arrays.constant / units),
+            np.append(problem.row_upper, np.full(count, np.inf)),
+            np.concatenate([problem.lower, [-np.inf], np.zeros(count)]),
+            np.append(problem.upper, np.full(1 + count, np.inf)),
+            np.append(problem.integer, np.zeros(1 + count, dtype=bool)),
         )
 
     def cost_of(self, x: Floats) -> float:
-        """The true expected cost of a first-stage decision."""
-        lower, upper, integer = (each[: self.early] for each in (self.lower, self.upper, self.integer))
+        arrays, (outcomes, probabilities), early = self.arrays, self._scenarios, len(x)
+        lower, upper, integer = (each[:early] for each in (arrays.lower, arrays.upper, arrays.integer))
         if (x < lower - 1e-7).any() or (x > upper + 1e-7).any() or (x != x.round())[integer].any():
             return math.inf
-        return self._priced(self._solve(np.ones(len(self._scenarios[1])), x))
+        # The scenarios are now separate, so a rare one may weigh as much as any other.
+        problem = self._extensive_form((1 / self._units) @ self._costs)
+        problem.lower[:early], problem.upper[:early], problem.integer[:early] = x, x, False
+        problem.cost[:early] = 0.0
+        for room in (0.0, 1e-9, 2e-7):  # for a decision on the edge, to within its solver's tolerance
+            widened = replace(problem, row_lower=problem.row_lower - room, row_upper=problem.row_upper + room)
+            if not isinstance(solution := widened.solve(), float) or solution < 0:
+                break
+        if isinstance(solution, float):
+            return solution
+        costs = self._costs @ solution + outcomes @ arrays.constant
+        mean = float(probabilities @ costs)
+        if not self.traits.cvar:
+            return mean
+        worst = (costs + np.maximum(costs - costs[:, None], 0) @ probabilities / (1 - RISK.level)).min()
+        return float(mean + RISK.weight * (worst - mean))
 
     @cached_property
     def optimum(self) -> float:
-        """The least expected cost: +inf if the program is infeasible, -inf if it is unbounded."""
-        solution = self._solve(100 * self._scenarios[1])
-        if isinstance(solution, float):
-            return solution
-        # The solver cannot see that the recourse of a very rare outcome is unbounded, until it stands alone.
-        if self._scenarios[1].min() < 1e-6 and self.cost_of(solution[: self.early]) == -math.inf:
-            return -math.inf
-        return self._priced(solution)
+        problem = self._extensive_form(self._scenarios[1] @ self._costs)
+        problem = self._with_cvar(problem) if self.traits.cvar else problem
+        solution = replace(problem, cost=100 * problem.cost).solve()
+        # Priced anew, as the solver overlooks what a very rare outcome could gain, which may be without end.
+        return solution if isinstance(solution, float) else self.cost_of(solution[: self.arrays.early])
 
-    def false_claims(self, result: sp.Result) -> list[str]:
-        """What is untrue in a result, in terms of the cost."""
-        if result.status in ("infeasible", "unbounded"):
-            claimed = math.inf if result.status == "infeasible" else -math.inf
-            return [] if claimed == self.optimum else [f"{result.status}, but the optimum is {self.optimum}"]
-        lower, upper = sorted((result.lower / self.factor, result.upper / self.factor))
-        truths = {"the optimum": self.optimum}
-        if result.decision:
-            x = np.array([result.decision[f"z[{j}]"] for j in range(self.early)])
-            truths[f"the cost of {x.tolist()}"] = self.cost_of(x)
-        claims = [] if result.decision or upper == math.inf else ["a bound on no decision"]
-        for what, truth in truths.items():
-            room = TOLERANCE * (10 + abs(truth)) if math.isfinite(truth) else 0.0
-            if not lower - room <= truth <= upper + room:
-                claims.append(f"{what}, {truth}, is outside [{lower}, {upper}]")
-        return claims
+
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    cost: Floats
+    matrix: Any
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Bools
+
+    def solve(self) -> Floats | float:
+        """The solution, or the optimum where that is infinite."""
+        found = self._attempt()
+        if found.status != 0:
+            return math.inf if replace(self, cost=0 * self.cost)._attempt().status == 2 else -math.inf
+        x, whole = np.clip(found.x, self.lower, self.upper), self.integer
+        if not whole.any():
+            return x
+        # Removes what the tolerance on whole numbers has gained.
+        lower, upper = (np.where(whole, x.round(), end) for end in (self.lower, self.upper))
+        polished = replace(self, lower=lower, upper=upper, integer=np.zeros_like(whole)).solve()
+        return x if isinstance(polished, float) and polished > 0 else polished
+
+    def _attempt(self) -> Any:
+        matrix = sparse.csr_array(self.matrix)
+        floored, capped = np.isfinite(self.row_lower), np.isfinite(self.row_upper)
+        tolerances = {"primal_feasibility_tolerance": 1e-10} if not self.integer.any() else {"mip_rel_gap": 0}
+        return optimize.linprog(
+            self.cost,
+            sparse.vstack([-matrix[floored], matrix[capped]]),
+            np.append(-self.row_lower[floored], self.row_upper[capped]),
+            bounds=np.column_stack([self.lower, self.upper]),
+            integrality=self.integer,
+            options={"presolve": False, **tolerances},
+        )
+
+
+def _joined(blocks: Floats, early: int) -> Any:
+    """One block of rows for each scenario. They share the first `early` columns."""
+    return sparse.hstack([blocks[:, :, :early].reshape(-1, early), sparse.block_diag(blocks[:, :, early:])])
 
 
 def _laws(rng: np.random.Generator, traits: Traits, entries: int) -> list[tuple[Floats, Floats]]:
@@ -282,6 +248,6 @@ def _laws(rng: np.random.Generator, traits: Traits, entries: int) -> list[tuple[
         values = rng.uniform(-3, 3, (count, width)).round(2 if traits.many_scenarios else 0)
         weights = rng.uniform(0.2, 1, count)
         if traits.tiny_probability and count > 1:
-            weights[rng.integers(count)] = 1e-12
+            weights[rng.integers(count)] = _RARE
         laws.append((values, weights / weights.sum()))
     return laws

@@ -22,7 +22,9 @@ import numpy as np
 from scipy import stats
 
 import stochprog as sp
-from solvers.random_programs import RandomProgram, Traits
+from solvers.random_cases import Traits
+from solvers.random_models import declared
+from solvers.random_programs import random_case
 from stochprog.methods.registry import CLASSES
 
 CONFIDENCE = 0.95
@@ -50,9 +52,9 @@ class Trial:
 
 def trials(seed: int, methods: Sequence[str]) -> list[Trial]:
     """Each method on one program: to the end, and stopped early."""
-    case = RandomProgram.of(seed)
-    program, found = case.declared(), []
-    gap, patience = (SAMPLED_GAP, SAMPLED_ITERATIONS) if case.traits.countless_scenarios else (1e-3, None)
+    case = random_case(seed)
+    program, found = declared(case), []
+    gap, patience = (SAMPLED_GAP, SAMPLED_ITERATIONS) if case.traits.needs_sampling else (1e-3, None)
     for method in methods:
         for limit in (None, 1 + seed % 4):
             trial, start = partial(Trial, seed, method, limit), time.process_time()
@@ -91,7 +93,7 @@ def too_many_misses(own: Sequence[Trial]) -> bool:
 
 def show_if_notable(trial: Trial) -> None:
     traits = Traits.draw(np.random.default_rng(trial.seed))
-    unlimited = trial.iteration_limit is None and not traits.countless_scenarios
+    unlimited = trial.iteration_limit is None and not traits.needs_sampling
     if trial.faults or (unlimited and trial.ending == "iteration_limit"):
         kind = "FAULT" if trial.failed else "miss" if trial.faults else "stalled"
         where = f"program {trial.seed}, {trial.method}, iteration_limit={trial.iteration_limit}"

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 import stochprog as sp
 from solvers import soak
-from solvers.random_programs import RandomProgram, Traits
+from solvers.random_cases import Traits
+from solvers.random_models import declared
+from solvers.random_programs import random_case
 from stochprog.methods.registry import CLASSES, objections
 
 GAP = 1e-3
@@ -19,6 +21,8 @@ CONFIDENCE = 1 - 1e-6  # so that a sampled interval that misses is a fault too
 AWKWARD = {field.name: Traits(**{field.name: True}) for field in fields(Traits) if field.type is bool} | {
     "huge_costs": Traits(cost_scale=1e6),
     "tiny_costs": Traits(cost_scale=1e-6),
+    "huge_sides": Traits(side_scale=1e6),
+    "tiny_sides": Traits(side_scale=1e-6),
     "tiny_probability": Traits(tiny_probability=True, incomplete_recourse=True, joint_law=True),
     "binary_first": Traits(binary_first=True, integer_recourse=True, incomplete_recourse=True),
 }
@@ -26,13 +30,13 @@ AWKWARD = {field.name: Traits(**{field.name: True}) for field in fields(Traits) 
 
 @functools.cache
 def case_and_program(seed, traits=None):
-    case = RandomProgram.of(seed, traits)
-    return case, case.declared()
+    case = random_case(seed, traits)
+    return case, declared(case)
 
 
 def conforms(method, seed, traits=None, early_stop=2):
     case, program = case_and_program(seed, traits)
-    sampled = case.traits.countless_scenarios
+    sampled = case.traits.needs_sampling
     gap, patience = (soak.SAMPLED_GAP, soak.SAMPLED_ITERATIONS) if sampled else (GAP, None)
     solve = functools.partial(
         sp.solve, program, method, gap=gap, confidence=CONFIDENCE, seed=seed, time_limit=60
@@ -84,7 +88,8 @@ def test_programs_without_an_optimum(method, maximise, optimum):
 def test_false_results_are_caught():
     case, program = case_and_program(1, Traits())
     result = sp.solve(program, "extensive")
-    poor = max(np.linspace(case.lower[: case.early], case.upper[: case.early], 3), key=case.cost_of)
+    arrays = case.arrays
+    poor = max(np.linspace(arrays.lower[: arrays.early], arrays.upper[: arrays.early], 3), key=case.cost_of)
     for wrong in (
         replace(result, lower=result.lower + 0.01, upper=math.inf),
         replace(result, lower=-math.inf, upper=result.upper - 0.01),

@@ -3,7 +3,9 @@ import math
 import pytest
 
 import stochprog as sp
-from solvers.random_programs import RandomProgram, Traits
+from solvers.random_cases import Traits
+from solvers.random_models import declared
+from solvers.random_programs import random_case
 from support import user_cases as cases
 
 
@@ -19,8 +21,8 @@ def test_random_programs(seed):
         random_matrix=seed % 4 == 2,
         cost_scale=10.0 ** (6 * (seed % 3 - 1)),
     )
-    case = RandomProgram.of(seed, traits)
-    result = sp.solve(case.declared(), "lshaped", gap=1e-6)
+    case = random_case(seed, traits)
+    result = sp.solve(declared(case), "lshaped", gap=1e-6)
     assert case.false_claims(result) == []
     assert (result.status == "converged") == math.isfinite(case.optimum)
 

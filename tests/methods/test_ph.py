@@ -9,7 +9,9 @@ from scipy import stats
 
 import stochprog as sp
 from models import farmer
-from solvers.random_programs import RandomProgram, Traits
+from solvers.random_cases import Traits
+from solvers.random_models import declared
+from solvers.random_programs import random_case
 from stochprog.methods.ph import PH
 from support import user_cases as cases
 
@@ -159,8 +161,8 @@ def test_bounds_are_true_without_merging(seed):
     traits = Traits(
         incomplete_recourse=True, missing_bounds=True, joint_law=True, integer_recourse=seed % 4 == 0
     )
-    case = RandomProgram.of(seed, traits)
-    assert case.false_claims(sp.solve(case.declared(), PLAIN, iteration_limit=15)) == []
+    case = random_case(seed, traits)
+    assert case.false_claims(sp.solve(declared(case), PLAIN, iteration_limit=15)) == []
 
 
 @pytest.mark.parametrize("program", [farmer.three_scenarios, lambda: cases.integer_recourse(cases.Pyomo)])
@@ -178,7 +180,7 @@ def test_refusals():
     with pytest.raises(sp.MethodError, match="infinitely many"):
         sp.solve(cases.newsvendor(cases.Pyomo, stats.uniform(0, 10)), "ph")
     with pytest.raises(sp.MethodError, match=r"scenarios.*saa"):
-        sp.solve(RandomProgram.of(0, Traits(countless_scenarios=True)).declared(), "ph")
+        sp.solve(declared(random_case(0, Traits(countless_scenarios=True))), "ph")
     for options in (
         {"penalty": 0},
         {"penalty": math.nan},
