@@ -37,6 +37,10 @@ class Resolved:
 def resolve(problem: Any, timeline: Timeline) -> Resolved:
     if not isinstance(problem, cp.Problem):
         raise ModelError(f"declare takes a CVXPY Problem, not a {type(problem).__name__}")
+    if complex_constants := [constant for constant in problem.constants() if constant.is_complex()]:
+        raise ModelError(
+            f"the constant {show(complex_constants[0])} is complex; write its real and imaginary parts apart"
+        )
     variables, stages = _variables(problem, timeline)
     parameters, entries = _parameters(problem, timeline)
     labels: list[str] = []

@@ -30,6 +30,10 @@ def check_model(model: Any) -> None:
         raise ModelError("the model is abstract; declare the ConcreteModel that create_instance() returns")
     for component in model.component_objects(active=True):
         kind = component.ctype.__name__
+        if kind == "Suffix" and component.local_name == "sosno" and len(component):
+            raise ModelError(
+                f"the suffix {component.name} states SOS constraints: {_REMEDIES['SOSConstraint']}"
+            )
         if kind == "DerivativeVar" or (
             isinstance(component, ActiveComponent)
             and component.ctype not in _UNDERSTOOD

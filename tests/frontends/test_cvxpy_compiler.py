@@ -232,6 +232,7 @@ FAULTS = {
     "semidefinite": lambda x, y, d: (x + cp.trace(cp.Variable((2, 2), PSD=True)), [y >= d]),
     "FiniteSet": lambda x, y, d: (y, [y >= d, cp.FiniteSet(x, [1, 3])]),
     "complex": lambda x, y, d: (x + cp.abs(cp.Variable(complex=True)), [y >= d]),
+    "constant .* is complex": lambda x, y, d: (x + y, [y >= d, (1 + 1j) * x == 1j * y]),
     "CallbackParam": lambda x, y, d: (x, [y >= d, y <= cp.CallbackParam(lambda: 2 * d.value)]),
     "bound exp.* of cap": lambda x, y, d: (x + cp.Variable(name="cap", bounds=[cp.exp(d), 9]), []),
 }
