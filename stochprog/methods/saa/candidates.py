@@ -9,6 +9,7 @@ from stochprog.arrays import Floats
 from stochprog.errors import MethodError
 from stochprog.methods.base import Step
 from stochprog.methods.decomposition import infeasible_step
+from stochprog.methods.saa.rare import RareOutcomes
 from stochprog.methods.saa.sampler import Sampler
 from stochprog.sampling.bounds import upper_bound
 from stochprog.sampling.moments import Moments
@@ -27,7 +28,7 @@ class Candidates:
         self._sampler, nothing = sampler, np.empty((0, run.stage.dimension))
         self.check = FeasibilityCheck(run.program, run.stage, run.deadline)
         self.guards = Guards(nothing, nothing)
-        self._refutations = 0
+        self._refutations, self._rare = 0, RareOutcomes(run)
 
     def find(self, problem: SampleProblem) -> Solved | None:
         """A solution that no known outcome refutes. None if the solver cannot be made to respect them."""
@@ -41,6 +42,7 @@ class Candidates:
                 return None
             verdict = self.check.test(solved.x)
             if not verdict.infeasible:
+                self._rare.check_costs(solved.x, solved.upper)
                 return solved
             if not self._guard(verdict):
                 return None
@@ -101,11 +103,16 @@ class Candidates:
 
     def verdict(self, solved: Solved, size: int, share: float) -> Step | None:
         """The last step, if the program shares the sample's fate. A test takes this `share` of the reserve."""
-        if solved.status != "unbounded":
-            return self._infeasible(solved.witnesses) if solved.status == "infeasible" else None
+        if solved.status == "infeasible":
+            return self._infeasible(solved.witnesses)
         run, stage = self._run, self._run.stage
         note = ""
-        if not stage.has_fixed_recourse or stage.technology.is_random or stage.first_cost_slope.nnz:
+        if solved.status != "unbounded":
+            if solved.x is None or (outcome := self._rare.bottomless(solved.x)) is None:
+                return None
+            shown = run.program.uncertainty.names.show(outcome)
+            note = f"The recourse improves without end in the outcome ({shown}), however rare that is."
+        elif not stage.has_fixed_recourse or stage.technology.is_random or stage.first_cost_slope.nnz:
             if stage.second.integer.any():
                 return None
             if solved.ray is not None and not self._falls(solved.ray, size, run.spend_share(share)):
