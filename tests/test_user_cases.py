@@ -1,4 +1,4 @@
-"""Tiny inputs with answers worked out by hand, in every method and both front ends.
+"""Tiny inputs with answers worked out by hand, in every method, from Pyomo, CVXPY and SMPS.
 
 A method gives the right answer or refuses; it may refuse only where this file says so.
 """
@@ -13,6 +13,7 @@ from scipy import stats
 import stochprog as sp
 from stochprog.cli import main
 from stochprog.methods.registry import CLASSES
+from support import smps_files
 from support import user_cases as cases
 
 GAP, ROUNDING = 1e-3, 1e-9
@@ -210,9 +211,62 @@ class TestAVariableSplitBetweenStages:
             cases.regions(cases.REGION_LAWS | {("west", 2): sp.Discrete([1, 2])})
 
 
+@pytest.mark.parametrize(
+    ("case", "changes", "expected", "may_refuse"),
+    [
+        (cases.newsvendor, {"constant": 10, "per_demand": -0.5}, 14, ()),
+        (cases.capped_recourse, {}, 8.2, ()),
+        (cases.capped_recourse, {"most": 7}, "infeasible", ()),
+        (cases.free_variables, {}, 5, ()),
+        (cases.free_variables, {"price": 0.5}, "unbounded", ()),
+        (cases.integer_recourse, {}, 3.5, NEED_DUALS),
+        (cases.unconstrained_variables, {}, 11, ()),
+        (cases.shared_parameter, {}, 26, {"ssam", "sam"}),
+        (cases.random_bound, {}, 7, ()),
+        (cases.random_range, {}, 10, ()),
+        (cases.split_variable, {}, 19, ()),
+        (cases.newsvendor, {"constant": -7}, 0, ()),
+    ],
+)
+def test_every_method_after_smps(case, changes, expected, may_refuse, tmp_path):
+    program = after_smps(built(case, cases.Pyomo, **changes), tmp_path)
+    for method in CLASSES:
+        if isinstance(expected, str):
+            assert_ends(program, method, expected)
+        else:
+            assert_solves(program, method, expected, {}, may_refuse)
+
+
+class TestAHandWrittenInstance:
+    def test_solve(self, method, tmp_path):
+        assert_solves(sp.read_smps(smps_files.write_instance(tmp_path)), method, 13, {"X": 5})
+
+    @pytest.mark.parametrize(
+        ("file", "old", "new", "named"),
+        [
+            ("t.sto", "BAND 7", "BEND 7", ["t.sto", "line 4", "BEND"]),
+            ("t.sto", "0.5", "half", ["t.sto", "line 4"]),
+            ("t.sto", "0.5", "0.4", ["t.sto", "line 3", "0.9"]),
+            ("t.tim", "U BAND", "W BAND", ["t.tim", "line 4", "'W'"]),
+            ("t.tim", None, None, ["instance", "time file"]),
+        ],
+    )
+    def test_the_command_names_a_slip_and_exits_with_2(self, file, old, new, named, tmp_path, capsys):
+        path = smps_files.write_instance(tmp_path / "instance") / file
+        if old is None:
+            path.unlink()
+        else:
+            path.write_text(path.read_text().replace(old, new))
+        assert main(["solve", str(path.parent)]) == 2
+        message = capsys.readouterr().err
+        assert all(words in message for words in named), message
+        assert "Traceback" not in message
+
+
 def test_a_zero_optimum_converges(front, method):
     result = assert_solves(built(cases.newsvendor, front, constant=-7), method, 0, {"x": 6})
     assert result is None or not math.isnan(result.gap)
+    assert result is None or any("abs_gap" in note for note in result.notes)
     assert result is None or result.gap == 0 or (result.lower, result.upper) != (0, 0)
 
 
