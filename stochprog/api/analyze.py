@@ -165,7 +165,7 @@ def _mean_decision(program: Program, foresight: TwoStage) -> dict[str, Any] | No
     solution = backend_for(problem).solve(problem, Deadline())
     if solution.status != "optimal" or solution.x is None:
         return None
-    return program.decision(problem.tidy(solution.x)[program.columns_of(0)] / foresight.magnification)
+    return program.decision(foresight.in_program_units(problem.tidy(solution.x))[program.columns_of(0)])
 
 
 def _optimum(result: Result, program: Program) -> Estimate:

@@ -55,7 +55,7 @@ def recourse(program: Program, decision: Mapping[str, Any] | Result, outcome: An
             weights = (np.pad(w, (n, 0)) for w, n in zip(blame(problem, Deadline()), earlier, strict=True))
             note = conflict(program, *weights)
         return RecourseDecision(solution.status, objective, {}, {}, note)
-    values = program.columns.take(program.columns_of(1)).gather(solution.x / stage.magnification)
+    values = program.columns.take(program.columns_of(1)).gather(stage.in_program_units(solution.x))
     rows = program.rows.take(program.rows_of(1))
     duals = (
         {}

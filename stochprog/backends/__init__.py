@@ -5,6 +5,7 @@ import importlib.util
 from stochprog.backends.base import Backend, Solution
 from stochprog.backends.highs import Highs
 from stochprog.backends.own import own_backend
+from stochprog.backends.rescaled import in_good_units
 from stochprog.core.problem import Problem
 from stochprog.errors import MethodError
 
@@ -12,7 +13,9 @@ __all__ = ["Backend", "Solution", "as_backend", "backend_for"]
 
 
 def backend_for(problem: Problem, preferred: Backend | None = None) -> Backend:
-    return preferred if preferred is not None and preferred.accepts(problem) else own_backend(problem)
+    """The solver for this one problem."""
+    chosen = preferred if preferred is not None and preferred.accepts(problem) else own_backend(problem)
+    return in_good_units(chosen, problem)
 
 
 def as_backend(backend: str | Backend | None) -> Backend | None:

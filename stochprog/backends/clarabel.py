@@ -49,7 +49,7 @@ class Clarabel:
             feasible = self.solve(
                 replace(problem, cost=np.zeros_like(problem.cost), quadratic=None), deadline
             )
-            return Solution("unbounded", feasible.x, -np.inf)
+            return feasible if feasible.x is None else Solution("unbounded", feasible.x, -np.inf)
         if isinstance(answer, str):
             return Solution(answer, bound=np.inf if answer == "infeasible" else -np.inf)
         return _solution(problem, program, answer)
@@ -110,6 +110,8 @@ def solve(program: ConeProgram, deadline: Deadline) -> Answer | Failure:
 
     def attempts() -> Iterator[tuple[str, Units, dict[str, float]]]:
         ordinary = 1e-3 <= (typical(program.sides) or 1.0) <= 1e4 and not len(program.rotated)
+        if len(program.far_rows):
+            yield "ignoring", cone_units.ignoring_far_limits(program), _BOLD
         for options in (_BOLD, _CAUTIOUS):
             for choose in (cone_units.given, cone_units.balanced)[:: 1 if ordinary else -1]:
                 if best is None or best.error > ACCURATE:
@@ -129,6 +131,8 @@ def solve(program: ConeProgram, deadline: Deadline) -> Answer | Failure:
         status, point = Session(program, units, deadline, options).solve()
         statuses.append(str(status))
         if status in _INFEASIBLE or status in _DUAL_INFEASIBLE:
+            if kind == "ignoring":  # such as along a limit that binds after all
+                continue
             rays[kind] = "infeasible" if status in _INFEASIBLE else "unbounded"
             # A ray only shows that no solution is of a moderate size, which means little in bad units.
             if rays.get("balanced") == rays.get("given") is not None:

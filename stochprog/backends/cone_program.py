@@ -11,6 +11,8 @@ from stochprog.arrays import Floats, Ints, Sparse
 from stochprog.core.problem import Cone, Problem, cone_rows
 
 _NO_BOUND = 1e20  # what HiGHS and Clarabel take for infinite
+FAR = 1e10
+"""A side so large that it more likely stands for no limit than for the size of the solution."""
 SMALL_SHARE = 1e-2
 """A quantity that is 0 at the optimum is judged against this share of its natural size."""
 
@@ -96,6 +98,11 @@ class ConeProgram:
         return abs(self.matrix)
 
     @cached_property
+    def far_rows(self) -> Ints:
+        """The inequalities that leave `FAR` more room than any ordinary point needs."""
+        return self.equalities + np.flatnonzero(self.sides[self.equalities :][: self.inequalities] >= FAR)
+
+    @cached_property
     def _constants(self) -> tuple[Sparse, Sparse, Floats, float]:
         row_sizes = self.magnitudes.sum(axis=1)
         return (
@@ -131,7 +138,7 @@ class ConeProgram:
         doubt = value - bound + np.abs(residual * dual).sum(axis=-1)
 
         length, side = _largest(x), typical(sides) or 1.0
-        unit = np.clip(length, 1e-3 * side, side)
+        unit = np.clip(length, 1e-3 * min(typical(sides[sides < FAR]) or 1.0, side), side)
         floor = SMALL_SHARE * np.multiply.outer(np.maximum(length, unit), row_sizes)
         reach = (self.magnitudes @ np.abs(x).T).T + np.abs(extra[0]) + np.abs(sides)
         violation = _largest(residual / (reach + floor))

@@ -1,5 +1,6 @@
 """Units in which to show a cone program to the solver. Clarabel's own scaling ignores the sides."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,15 @@ def balanced(program: ConeProgram) -> Units:
     weights = 1 / np.sqrt(np.maximum(system.power(2).sum(axis=0), 1))
     logs = weights * lsqr(system * weights, np.log(np.abs(entries.data)), 1e-4, 1e-4, iter_lim=100)[0]
     return _with_objective(program, np.exp(logs[:width]), np.exp(freedom @ logs[width:]))
+
+
+def ignoring_far_limits(program: ConeProgram) -> Units:
+    """Balanced for the other rows. A limit of 1e15 that never binds would else set the size of everything."""
+    far, sides = program.far_rows, program.sides.copy()
+    sides[far] = 0.0
+    units = balanced(replace(program, sides=sides))
+    units.rows[far] = np.maximum(units.rows[far], program.sides[far])
+    return units
 
 
 def near(program: ConeProgram, x: Floats, size: float, before: Units) -> Units:

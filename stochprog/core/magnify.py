@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from stochprog.arrays import Floats
 from stochprog.core.problem import Problem
@@ -25,13 +26,20 @@ def magnification(size: float, *others: Floats) -> float:
     return 2.0 ** math.floor(math.log2(max(min(1 / size, room), 1.0)))
 
 
+def column_factors(problem: Problem, factor: float) -> Floats:
+    """How much larger `magnified` makes each variable. Integers keep their size."""
+    return np.where(problem.integer, 1.0, factor)
+
+
 def magnified(problem: Problem, factor: float) -> Problem:
     """The same linear problem with the same optimum, in variables and rows that are `factor` times as large."""
+    columns, matrix = column_factors(problem, factor), problem.matrix
     return replace(
         problem,
-        cost=problem.cost / factor,
+        cost=problem.cost / columns,
+        matrix=sparse.csr_array(matrix * (factor / columns)) if problem.integer.any() else matrix,
         row_lower=factor * problem.row_lower,
         row_upper=factor * problem.row_upper,
-        lower=factor * problem.lower,
-        upper=factor * problem.upper,
+        lower=columns * problem.lower,
+        upper=columns * problem.upper,
     )

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from stochprog.arrays import Floats, Ints, Sparse, triplets
 from stochprog.core.affine import AffineMatrix
-from stochprog.core.magnify import TINY_SIDE, largest_finite, magnification, magnified
+from stochprog.core.magnify import TINY_SIDE, column_factors, largest_finite, magnification, magnified
 from stochprog.core.problem import Problem, cone_rows
 from stochprog.core.program import ClosedForm, Program
 
@@ -55,7 +55,7 @@ class TwoStage:
     constant_slope: Floats
     closed_form: ClosedForm | None = None
     magnification: float = 1.0
-    """The recourse's rows and variables are the program's times this. Q is the same."""
+    """The recourse's rows and continuous variables are the program's times this. Q is the same."""
 
     @classmethod
     def of(cls, program: Program) -> "TwoStage":
@@ -76,12 +76,14 @@ class TwoStage:
     def _magnification_for(self, program: Program) -> float:
         """Lifts random data that would vanish in a solver's absolute tolerances."""
         second, law = self.second, program.uncertainty
-        if not (second.is_linear and law.invertible) or second.integer.any():
+        if not (second.is_linear and law.invertible):
             return 1.0
         if not self.shift.nnz:
             size = largest_finite(second.row_lower, second.row_upper)
         elif (size := np.abs(self.shift @ law.mean).max()) < TINY_SIDE:
             ordinary = law.from_uniforms(np.repeat([[0.01], [0.99]], law.uniforms, axis=1))
+            if not (self.shift @ ordinary.T).any():  # then only the rare values tell a size
+                ordinary = np.nan_to_num(law.support, posinf=0.0, neginf=0.0)
             size = (abs(self.shift) @ np.abs([*ordinary, law.mean]).max(axis=0)).max()
         linking = self.technology.base.data, self.technology.slopes
         return magnification(size, second.row_lower, second.row_upper, second.lower, second.upper, *linking)
@@ -89,15 +91,23 @@ class TwoStage:
     def _magnified(self, factor: float) -> "TwoStage":
         if factor == 1:
             return self
-        technology = self.technology
+        technology, own, second = self.technology, self.recourse_matrix, magnified(self.second, factor)
+        columns = column_factors(second, factor)
         return replace(
             self,
-            second=magnified(self.second, factor),
+            second=second,
+            recourse_matrix=replace(
+                own, base=second.matrix, slopes=own.slopes * (factor / columns)[own.columns]
+            ),
             technology=replace(technology, base=factor * technology.base, slopes=factor * technology.slopes),
             shift=factor * self.shift,
-            cost_slope=self.cost_slope / factor,
+            cost_slope=sparse.csr_array(sparse.diags_array(1 / columns) @ self.cost_slope),
             magnification=factor,
         )
+
+    def in_program_units(self, y: Floats) -> Floats:
+        """The values of the program's own recourse variables, from a solution of `second`."""
+        return y / column_factors(self.second, self.magnification)
 
     @property
     def dimension(self) -> int:

@@ -104,9 +104,8 @@ class Search:
         """Whether a feasibility cut proves that the first-stage decision `x` leaves a later stage infeasible."""
         rows, state = self.future().cuts(0, 0).rows, x[self.staged.stages[0].outgoing]
         cuts = rows[rows[:, 0] == 0]
-        return bool(
-            (cuts[:, 1] + cuts[:, 2:] @ state > 1e-6 * (1 + np.abs(cuts[:, 2:]) @ np.abs(state))).any()
-        )
+        size = 1 / self.staged.zoom + np.abs(cuts[:, 2:]) @ np.abs(state)
+        return bool((cuts[:, 1] + cuts[:, 2:] @ state > 1e-6 * size).any())
 
     def step(self, **state: Any) -> Step:
         """The bound so far. `state` is what a checkpoint keeps beside the cuts."""

@@ -171,7 +171,7 @@ class CuttingPlanes:
             if improved:
                 self.upper, self.x = first_cost + cuts.cost, x
             self._visited = [*self._visited[-50:], x] if not retreats else self._visited
-            steepness = self._scale * np.abs(cuts.slopes).max(initial=0.0)
+            steepness = (self._scale if cuts.feasible else 1.0) * np.abs(cuts.slopes).max(initial=0.0)
             if len(cuts.heights) and np.isfinite(cuts.heights).all() and steepness < _STEEPEST_CUT:
                 return self._add(x, cuts) or improved
             # On the edge of the recourse's domain, as for a logarithm at 0, there is no cut to be had.

@@ -17,6 +17,7 @@ from stochprog.deadline import Deadline, Stopped
 FEASIBILITY = -1
 """The group of a feasibility cut."""
 _IDLE_SOLVES = 20
+_DOUBT = 1e-8
 _FEASIBLE_POINT = int(highspy.SolutionStatus.kSolutionStatusFeasible)
 _OPTIONS: dict[str, Any] = {
     "presolve": "off",
@@ -61,10 +62,12 @@ class Master:
         self._has_cut[new] = True
         if self._highs is not None:
             starts, columns, values, upper = self._rows(constants, slopes, groups)
-            self._highs.addRows(
+            status = self._highs.addRows(
                 len(upper), np.full(len(upper), -np.inf), upper, len(values), starts, columns, values
             )
-            if len(new):
+            if status == highspy.HighsStatus.kError:  # numbers too large for it; cold solves rescale them
+                self._highs = None
+            elif len(new):
                 free = np.full(len(new), np.inf)
                 self._highs.changeColsBounds(len(new), (self._width + new).astype(np.int32), -free, free)
 
@@ -160,11 +163,22 @@ class Master:
             )
         solution, objective = highs.getSolution(), highs.getObjectiveValue()
         x, own_rows = np.array(solution.col_value), len(self.first.row_lower)
-        binding = np.array(solution.row_dual[own_rows:]) != 0
-        self._idle = np.where(binding | (self.groups == FEASIBILITY), 0, self._idle + 1)
+        duals = np.array(solution.row_dual[own_rows:])
+        if self._is_in_doubt(duals, x[: self._width], objective):
+            highs.clearSolver()
+            return None
+        self._idle = np.where((duals != 0) | (self.groups == FEASIBILITY), 0, self._idle + 1)
         if len(self.groups) > self._most_cuts:
             self._drop_idle_cuts(highs)
         return Solution("optimal", x, objective, objective)
+
+    def _is_in_doubt(self, duals: Floats, x: Floats, objective: float) -> bool:
+        """HiGHS tolerates a tiny dual of the wrong sign, which on a steep cut hides a way down."""
+        wrong = np.flatnonzero(duals > 0)
+        scales = np.where(self.groups[wrong] == FEASIBILITY, 1.0, self._scale)
+        return bool(
+            (scales * duals[wrong]) @ np.abs(self.slopes[wrong]) @ np.abs(x) > _DOUBT * abs(objective)
+        )
 
     def _drop_idle_cuts(self, highs: highspy.Highs) -> None:
         """Forgets the cuts that have been idle longest. The limit rises each time, so this cannot cycle."""

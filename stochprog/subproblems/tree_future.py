@@ -9,6 +9,7 @@ import numpy as np
 
 from stochprog.arrays import Floats, Ints
 from stochprog.backends.base import cost_scale
+from stochprog.core.magnify import magnification
 from stochprog.core.program import Program
 from stochprog.deadline import Deadline
 from stochprog.parallel import Workspace
@@ -21,6 +22,7 @@ from stochprog.uncertainty.tree_lattice import Branching
 _SOLVERS_PER_STAGE = 16  # further regimes take turns in them
 _MOST_SHARED_WEIGHTS = 1_000_000
 _LEAST_GAIN = 1e-11
+_WIDEST_RANGE = 1e7  # of amounts, beyond which the largest would drown in rounding
 _ENOUGH_FAILURES = 4
 NOTHING = np.empty(0)
 
@@ -36,8 +38,10 @@ class Staged:
         self.scale = cost_scale(np.abs(program.cost.base) + prices)
         sides = np.abs(np.concatenate([program.lower, program.upper, program.row_lower, program.row_upper]))
         moved = abs(program.shift) @ self._sizes()
-        self.first_box = 10 * float(max(np.max(each[each < 1e9], initial=1.0) for each in (sides, moved)))
-        self.blueprints = [Blueprint(stage, self.scale) for stage in self.stages]
+        self.zoom = _zoom(program, moved)
+        unit = 1 / self.zoom
+        self.first_box = 10 * float(max(np.max(each[each < 1e9], initial=unit) for each in (sides, moved)))
+        self.blueprints = [Blueprint(stage, self.scale, self.zoom) for stage in self.stages]
         # Nominal, for the pool to judge whether workers would pay.
         self.seconds_per_solve = [2e-7 * (400 + stage.problem.matrix.nnz) for stage in self.stages]
         self.shared = [_shared_weights(step) for step in self.lattice]
@@ -56,6 +60,16 @@ class Staged:
     @property
     def widths(self) -> list[int]:
         return [len(stage.outgoing) for stage in self.stages]
+
+
+def _zoom(program: Program, moved: Floats) -> float:
+    """By how much solvers must magnify the amounts. `moved` is how far the data move each row's sides."""
+    sides = np.abs([program.row_lower, program.row_upper])
+    amounts = moved + sides.max(axis=0, initial=0.0, where=np.isfinite(sides))
+    if not amounts.any():
+        return 1.0
+    usual = float(np.quantile(amounts[amounts > 0], 0.5, method="lower"))
+    return magnification(max(usual, amounts.max() / _WIDEST_RANGE), program.lower, program.upper)
 
 
 def _shared_weights(step: Branching) -> Floats | None:

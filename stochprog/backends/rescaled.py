@@ -1,0 +1,95 @@
+"""Shows a linear problem to a back end in other units, as a solver's tolerances are absolute."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from stochprog.arrays import Bools, Floats, Sparse
+from stochprog.backends.base import Backend, Solution
+from stochprog.core.magnify import TINY_SIDE
+from stochprog.core.problem import Problem
+from stochprog.deadline import Deadline
+
+_TINY_COEFFICIENT, _HUGE_COEFFICIENT = 1e-5, 1e9
+_DUST = 1e-14  # of a row's largest number: what is left of a cancellation
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled:
+    """`backend` sees `x / columns`, and each row divided by `rows`. An integer column's unit must be 1."""
+
+    backend: Backend
+    rows: Floats
+    columns: Floats
+
+    @property
+    def name(self) -> str:
+        return self.backend.name
+
+    def accepts(self, problem: Problem) -> bool:
+        return problem.is_linear and self.backend.accepts(problem)
+
+    def solve(self, problem: Problem, deadline: Deadline, *, gap: float = 0.0, start: Any = None) -> Solution:
+        rows, columns = self.rows, self.columns
+        shown = replace(
+            problem,
+            cost=problem.cost * columns,
+            matrix=sparse.csr_array(
+                sparse.diags_array(1 / rows) @ problem.matrix @ sparse.diags_array(columns)
+            ),
+            row_lower=problem.row_lower / rows,
+            row_upper=problem.row_upper / rows,
+            lower=problem.lower / columns,
+            upper=problem.upper / columns,
+        )
+        found = self.backend.solve(shown, deadline, gap=gap, start=start)
+        return replace(
+            found,
+            x=None if found.x is None else found.x * columns,
+            row_duals=None if found.row_duals is None else found.row_duals / rows,
+            column_duals=None if found.column_duals is None else found.column_duals / columns,
+        )
+
+
+def in_good_units(backend: Backend, problem: Problem) -> Backend:
+    """`backend`, rescaled if the numbers of `problem` are beyond a solver's reach."""
+    if not (problem.is_linear and problem.matrix.nnz and _is_badly_scaled(problem)):
+        return backend
+    numbers = sparse.hstack([abs(problem.matrix), sparse.csr_array(_sides(problem)[:, None])], format="csr")
+    rows, columns = _balance(numbers, np.append(~problem.integer, False))
+    return Rescaled(backend, rows, columns[:-1])
+
+
+def _is_badly_scaled(problem: Problem) -> bool:
+    entries = np.abs(problem.matrix.data)
+    if entries.max() > _HUGE_COEFFICIENT:
+        return True
+    if not problem.integer.any():
+        return False
+    # A search over integers lets rows and bounds be broken by 1e-6, which may be all there is of an amount.
+    sizes = abs(problem.matrix)
+    amounts = _sides(problem) + sizes @ problem.integer
+    has_tiny_row = ((amounts < TINY_SIDE) & (amounts > _DUST * sizes.sum(axis=1))).any()
+    return bool(has_tiny_row or ((entries < _TINY_COEFFICIENT) & (entries > _DUST)).any())
+
+
+def _sides(problem: Problem) -> Floats:
+    sides = np.abs([problem.row_lower, problem.row_upper])
+    return sides.max(axis=0, initial=0.0, where=np.isfinite(sides))
+
+
+def _balance(sizes: Sparse, is_free: Bools) -> tuple[Floats, Floats]:
+    """Powers of two as units of the rows and the free columns, in which the logarithms of `sizes` are least."""
+    from scipy.sparse.linalg import lsqr
+
+    entries, (height, width) = sizes.tocoo(), sizes.shape
+    real = entries.data > _DUST * sizes.max(axis=1).toarray().ravel()[entries.row]
+    columns = sparse.diags_array(1.0 * is_free, format="csr")[entries.col[real]]
+    system = sparse.hstack(
+        [sparse.eye_array(height, format="csr")[entries.row[real]], -columns], format="csr"
+    )
+    weights = 1 / np.sqrt(np.maximum(abs(system).sum(axis=0), 1))
+    logs = weights * lsqr(system * weights, np.log2(entries.data[real]), 1e-4, 1e-4, iter_lim=100)[0]
+    return 2.0 ** logs[:height].round(), 2.0 ** logs[-width:].round()

@@ -1,0 +1,184 @@
+"""Badly scaled programs whose optima are known by hand keep true bounds, in every method that takes them."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stochprog as sp
+from solvers.random_cases import Traits
+from solvers.random_models import declared
+from solvers.random_programs import random_case
+from stochprog.methods.registry import objections
+from support.user_cases import Cvxpy, Pyomo
+
+RARE = 1e-12
+USUAL, WITH_RARE = [0.25, 0.5, 0.25], [0.25, 0.5, 0.25 - RARE, RARE]
+
+
+def fitting(program):
+    return [name for name, objection in objections(program).items() if objection is None]
+
+
+def assert_all_solve(program, optimum, cost_of=None, room=1e-7):
+    assert len(fitting(program)) >= 3
+    for method in fitting(program):
+        result = sp.solve(program, method, abs_gap=0, seed=0, confidence=1 - 1e-6, time_limit=60)
+        assert result.status == "converged", method
+        for truth in [optimum, *([cost_of(result.decision["x"])] if cost_of else [])]:
+            assert result.lower - room * abs(truth) <= truth <= result.upper + room * abs(truth), method
+
+
+def shortage(front, demands, probabilities, price, penalty, most_short=None):
+    """Returns the program, its optimum and the cost of a decision."""
+    m = front()
+    x, y = m.variable("x"), m.variable("y", 0, most_short)
+    program = m.declare(
+        "min", price * x + penalty * y, [x + y >= m.d], [x], sp.Discrete(demands, probabilities)
+    )
+    least = 0 if most_short is None else max(demands) - most_short
+
+    def cost_of(x):
+        expected_shortage = np.maximum(np.array(demands) - x, 0) @ probabilities
+        return price * x + penalty * expected_shortage if x >= least * (1 - 1e-9) else math.inf
+
+    return program, min(map(cost_of, [least, *demands])), cost_of
+
+
+@pytest.mark.parametrize(
+    ("price", "penalty", "unit", "is_capped"),
+    [
+        (1e6, 3e6, 1e6, False),
+        (1e-6, 3e-6, 1e-6, True),
+        (1e-6, 3, 1, False),
+        (1e6, 3, 1e-6, True),
+        (1, 1e9, 1e6, False),
+    ],
+)
+def test_costs_and_amounts(price, penalty, unit, is_capped):
+    demands = [2 * unit, 6 * unit, 10 * unit]
+    assert_all_solve(*shortage(Pyomo, demands, USUAL, price, penalty, unit if is_capped else None))
+
+
+@pytest.mark.parametrize(
+    ("peak", "penalty", "most_short"),
+    [(1e12, 3, None), (20, 2e12, None), (20, 3, 1)],
+    ids=["a huge demand", "a huge penalty", "the only infeasibility"],
+)
+def test_an_outcome_of_tiny_probability(peak, penalty, most_short):
+    assert_all_solve(*shortage(Cvxpy, [2, 6, 10, peak], WITH_RARE, 1, penalty, most_short))
+
+
+def test_data_that_are_nearly_always_0_set_no_tiny_unit():
+    m = Pyomo()
+    x, y = m.variable("x"), m.variable("y", 0, 1)
+    law = sp.Discrete([0, 3], [1 - RARE, RARE])
+    assert_all_solve(m.declare("min", x + y, [0.7 * x + y / 3 >= 1.1 + m.d], [x], law), (4.1 - 1 / 3) / 0.7)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+class TestIntegersAmongAmountsOfAnotherSize:
+    def test_in_the_first_stage(self, unit):
+        m = Pyomo()
+        x, y = m.variable("x", integer=True), m.variable("y")
+        law = sp.Discrete([unit, 4.5 * unit])
+        assert_all_solve(m.declare("min", x + 3 / unit * y, [unit * x + y >= m.d], [x], law), 4.75)
+
+    def test_in_the_recourse(self, unit):
+        m = Pyomo()
+        x, y, s = m.variable("x"), m.variable("y", integer=True), m.variable("s")
+        law = sp.Discrete([unit, 4 * unit])
+        program = m.declare("min", x / unit + 3 * y, [x + 2 * unit * y - s == m.d], [x], law)
+        assert_all_solve(program, 3.5)
+        assert sp.evaluate(program, {"x": 0.5 * unit}).value == pytest.approx(5)
+        later = sp.recourse(program, {"x": unit}, {"d": 4 * unit})
+        assert later.decision == pytest.approx({"y": 2, "s": unit})
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tiny_sides_in_random_programs(seed):
+    traits = Traits(
+        incomplete_recourse=True, integer_first=seed > 3, cvar=seed > 1, side_scale=1e-6, cost_scale=1e6
+    )
+    case = random_case(seed, traits)
+    program = declared(case)
+    for method in ("extensive", "sddp"):
+        assert case.false_claims(sp.solve(program, method, gap=1e-6, seed=0)) == []
+
+
+def test_tiny_amounts_stage_by_stage():
+    """Shortages of a few hundredths of a millionth are below a solver's own tolerance."""
+    assert_all_solve(*shortage(Pyomo, [2e-6, 2.03e-6, 2.06e-6], USUAL, 1e6, 3e6))
+
+
+@pytest.mark.parametrize("limit", [1e12, 1e19])
+def test_huge_limits_that_never_bind_leave_a_quadratic_alone(limit):
+    m = Pyomo()
+    x, y = m.variable("x", 0, limit), m.variable("y", -limit, limit)
+    rows = [x + y >= m.d, x + y <= limit]
+    assert_all_solve(m.declare("min", x + y * y, rows, [x], sp.Discrete([2, 6, 10], USUAL)), 9, room=1e-6)
+
+
+def test_huge_coefficients():
+    m = Pyomo()
+    x, y = m.variable("x"), m.variable("y")
+    program = m.declare("min", x + 3 * y, [1e16 * (x + y) >= 1e16 * m.d], [x], sp.Discrete([2, 6, 10], USUAL))
+    assert sp.solve(program, "extensive").objective == pytest.approx(9)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.parametrize(
+    "law", [sp.Discrete([2, 6, 10], USUAL), stats.uniform(0, 10)], ids=["finite", "uniform"]
+)
+def test_an_optimum_of_0_stops_by_abs_gap_and_says_so(law, unit):
+    m = Pyomo()
+    x, s = m.variable("x"), m.variable("s")
+    is_finite = isinstance(law, sp.Discrete)
+    program = m.declare("max", unit * (5 * s - 3 * x - (7 if is_finite else 4)), [s <= x, s <= m.d], [x], law)
+    for method in fitting(program) if is_finite else ["auto", "sam"]:
+        result = sp.solve(program, method, seed=0, confidence=1 - 1e-6, time_limit=60)
+        assert result.status == "converged", method
+        assert result.lower - 1e-13 * unit <= 0 <= result.upper + 1e-13 * unit, method
+        met_the_relative_gap = result.lower * result.upper > 0 and result.gap < 1e-9
+        assert met_the_relative_gap or any("abs_gap" in note for note in result.notes), method
+
+
+class TestOutcomesThatNoSampleHolds:
+    probabilities = np.append(np.full(999, (1 - RARE) / 999), RARE)
+
+    @staticmethod
+    def buying(law):
+        """What is bought at the price d may be thrown away, so a negative price pays without end."""
+        m = Pyomo()
+        x, bought, wasted = m.variable("x"), m.variable("bought"), m.variable("wasted")
+        return m.declare("min", 4 * x + m.d * bought, [x + bought - wasted == 5], [x], law)
+
+    @pytest.mark.parametrize(
+        "law",
+        [sp.Discrete(np.append(np.linspace(1, 10, 999), -1), probabilities), stats.norm(10, 1)],
+        ids=["finite", "normal"],
+    )
+    def test_unbounded_recourse(self, law):
+        result = sp.solve(self.buying(law), "saa", seed=0)
+        assert result.status == "unbounded"
+        assert "(d = -" in result.notes[0]
+
+    @pytest.mark.parametrize(
+        "law", [stats.uniform(0, 6), stats.expon(scale=3)], ids=["uniform", "exponential"]
+    )
+    def test_a_price_that_comes_near_0_is_harmless(self, law):
+        result = sp.solve(self.buying(law), "saa", gap=0.05, confidence=1 - 1e-6, seed=0)
+        assert result.lower <= 15 <= result.upper < math.inf
+
+    def test_a_costly_one_is_refused(self):
+        demands = [*np.linspace(0, 10, 999), 1e12]
+        program, optimum, _ = shortage(Pyomo, demands, self.probabilities, 1, 3)
+        with pytest.raises(sp.MethodError, match=r"d = 1e\+12.*level"):
+            sp.solve(program, "saa", seed=0)
+        assert sp.solve(program, gap=1e-6, seed=0).objective == pytest.approx(optimum, rel=1e-6)
+
+    def test_a_cheap_one_is_not(self):
+        program, optimum, _ = shortage(Pyomo, [*np.linspace(0, 10, 999), 1e3], self.probabilities, 1, 3)
+        result = sp.solve(program, "saa", gap=0.05, confidence=1 - 1e-6, seed=0)
+        assert result.lower <= optimum <= result.upper < math.inf
