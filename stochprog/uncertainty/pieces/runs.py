@@ -20,7 +20,7 @@ class Runs(Pieces):
         self._values = np.concatenate([values[:, 0] for values, _ in tables])
         self._weights = np.concatenate([weights for _, weights in tables])
         self._keys = self._law + 1j * self._values  # complex numbers sort by law, and then by value
-        self._terms = np.pad([self._weights, self._weights * self._values], ((0, 0), (0, 1)))
+        self._sums = np.dstack([_running_sums(np.array([w, w * values[:, 0]])) for values, w in tables])
         # Each outcome's mass below it and above it: summed from the ends, so that both tails stay accurate.
         self._below = np.concatenate([np.append(0.0, np.cumsum(w[:-1])) for _, w in tables])
         self._above = np.concatenate([np.append(np.cumsum(w[:0:-1])[::-1], 0.0) for _, w in tables])
@@ -37,14 +37,15 @@ class Runs(Pieces):
     def _sides(self, pieces: Ints, thresholds: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """The runs on the lower sides and then on the upper: their firsts, stops, masses and means."""
         first, stop = self._first[pieces], self._stop[pieces]
-        keys = self._law[first].astype(complex)
+        law = self._law[first]
+        keys = law.astype(complex)
         keys.imag = thresholds
         cut = clipped(np.searchsorted(self._keys, keys, "right"), first, stop)
         first, stop = np.concatenate([first, cut]), np.concatenate([cut, stop])
-        # Summed afresh, since a difference of running sums would lose a tiny probability.
-        mass, moment = np.add.reduceat(self._terms, np.array([first, stop]).T.ravel(), axis=1)[:, ::2]
-        is_empty = first == stop
-        return first, stop, np.where(is_empty, 0.0, mass), moment / np.where(is_empty, 1.0, mass)
+        zeros = np.concatenate([law, law])  # each earlier law's sums begin with one
+        mass, moment = (self._sums[:, :, stop + zeros] - self._sums[:, :, first + zeros]).sum(axis=0)
+        mass = np.maximum(mass, self._weights[stop - 1])
+        return first, stop, mass * (first < stop), moment / mass
 
     def halves(self, pieces: Ints, directions: Floats, thresholds: Floats) -> Halves:
         mass, mean = self._sides(pieces, thresholds)[2:]
@@ -92,3 +93,16 @@ class Runs(Pieces):
             picked = np.searchsorted(ladder, ladder[first] + uniforms[asked], "right") - 1
             points[asked, 0] = self._values[places[clipped(picked, first, last)]]
         return points
+
+
+def _running_sums(terms: Floats) -> Floats:
+    """Each row's sums so far, from 0, and what rounding took from them (Knuth's two-sum).
+
+    Together they have twice the digits, so that a tiny probability survives in a difference of two.
+    """
+    sums = np.zeros((2, len(terms), terms.shape[1] + 1))
+    np.cumsum(terms, axis=1, out=sums[0, :, 1:])
+    before, after = sums[0, :, :-1], sums[0, :, 1:]
+    added = after - before
+    np.cumsum((before - (after - added)) + (terms - added), axis=1, out=sums[1, :, 1:])
+    return sums
