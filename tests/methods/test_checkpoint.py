@@ -12,9 +12,9 @@ from models import facility_location
 from solvers.benchmarks.kills import stores, survives
 from stochprog.methods.base import Step
 from stochprog.methods.checkpoint.file import read_checkpoint, write_checkpoint
-from stochprog.methods.checkpoint.fingerprint import fingerprint
+from stochprog.methods.checkpoint.fingerprint import Identity
 from support.multistage import holds, independent_paths, inventory, inventory_optimum
-from support.newsvendors import newsvendor
+from support.newsvendors import newsvendor, pooled_demand
 
 
 @pytest.fixture
@@ -129,6 +129,22 @@ def test_an_infeasible_verdict_is_kept(path):
     assert (second.status, second.notes, second.history) == ("infeasible", first.notes, first.history)
 
 
+def test_a_law_that_another_processor_rounded_otherwise_is_the_same_law(path):
+    def solved(loadings):
+        program = pooled_demand(sp.Factors([5, 5], loadings, stats.norm()), 2)
+        return sp.solve(program, "ssam", gap=0.01, seed=0, checkpoint=path)
+
+    first = solved([[2, 1e-17], [1, 3]])
+    assert solved([[2 + 1e-15, -2e-17], [1, 3]]).history == first.history
+    for other in ([[2 + 1e-10, 0], [1, 3]], [[-2, 0], [-1, 3]]):
+        with pytest.raises(sp.InputError, match="another program"):
+            solved(other)
+
+
+def fingerprint(program):
+    return Identity(program).fingerprint
+
+
 def test_fingerprints_see_every_change_and_nothing_else():
     def programs():
         rare = [sp.Discrete([1, top], [1 - 1e-9, 1e-9]) for top in (5, 6)]
@@ -171,7 +187,10 @@ def flipped(path):
         (lambda path: zipfile.ZipFile(path, "w").close(), "not a checkpoint"),
         (lambda path: rewritten(path, format=2), "has format 2"),
         (lambda path: rewritten(path, incumbent=None), "damaged"),
-        (lambda path: rewritten(path, fingerprint=fingerprint(newsvendor())), "another program"),
+        (
+            lambda path: rewritten(path, fingerprint=fingerprint(newsvendor()), likeness=None),
+            "another program",
+        ),
         (lambda path: rewritten(path, setup="ssam", method="ssam"), "saved by ssam, so level cannot"),
     ],
 )

@@ -18,7 +18,7 @@ from stochprog.errors import InputError
 from stochprog.methods.base import Method, Step
 from stochprog.methods.checkpoint.attachments import attachments_as_arrays, attachments_from_arrays
 from stochprog.methods.checkpoint.file import UNTOUCHED, read_checkpoint, remove_scraps, write_checkpoint
-from stochprog.methods.checkpoint.fingerprint import fingerprint
+from stochprog.methods.checkpoint.fingerprint import Identity
 from stochprog.methods.registry import CLASSES, as_method
 from stochprog.methods.run import Run
 from stochprog.results import Iteration, Status
@@ -34,7 +34,7 @@ class Checkpoint:
         if not isinstance(path, str | os.PathLike) or not os.fspath(path):
             raise InputError(f"checkpoint must be a file's name, not {path!r}")
         self._path, self._run = Path(path).absolute(), run
-        self._fingerprint = fingerprint(run.program)
+        self._identity = Identity(run.program)
         self._setup = ""
         self._latest: Step | None = None
         self._state: dict[str, Any] = {}
@@ -49,7 +49,7 @@ class Checkpoint:
         run.method = method.name
         if saved is not None:
             try:
-                if saved["fingerprint"] != self._fingerprint:
+                if not self._identity.matches(saved["fingerprint"], saved.get("likeness")):
                     raise InputError(
                         f"was saved for another program (named {saved['model']!r}): the variables, constraints, "
                         f"data or laws differ. {UNTOUCHED}",
@@ -148,7 +148,8 @@ class Checkpoint:
             history = [(step.seconds, step.evaluations, step.lower, step.upper) for step in run.history]
             best = run.incumbent
             content = {
-                "fingerprint": self._fingerprint,
+                "fingerprint": self._identity.fingerprint,
+                "likeness": self._identity.likeness,
                 "model": run.program.name,
                 "setup": self._setup,
                 "method": run.method,

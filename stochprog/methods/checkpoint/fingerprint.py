@@ -15,13 +15,44 @@ from stochprog.errors import StochprogError
 
 _PROBES, _PROBED_NUMBERS = 256, 2**18
 _PROBED_PATHS, _PROBED_DIGITS = 4, 8
+_MOST_TABLE_NUMBERS = 2**16  # that every save may carry
+_TABLE_ROUNDING = 1e-12
 
 
-def fingerprint(program: Any) -> str:
-    """Data count exactly. Functions (SciPy's laws, samplers, black boxes) count by what they give at fixed points."""
+class Identity:
+    """How a checkpoint knows its program again.
+
+    In the `fingerprint`, data count exactly, and functions (SciPy's laws, samplers, black boxes) by what they
+    give at fixed points. But the factors of a correlated law, and a tree sampled from one, come from linear
+    algebra that another processor rounds otherwise. So the `likeness` holds the laws' tables as numbers, which
+    need only be close, and a digest of all the rest.
+    """
+
+    def __init__(self, program: Any) -> None:
+        parts = {name: part for name, part in _fields(program).items() if name != "name"}
+        probes = list(map(_rounded, _probes(program)))
+        self.fingerprint = _digest(_chunks([parts, *probes], set()))
+        self.likeness: dict[str, Any] | None = None
+        self._tables: list[Floats] = []
+        laws = _digest(_chunks(program.uncertainty, set(), self._tables))
+        if 0 < sum(table.size for table in self._tables) <= _MOST_TABLE_NUMBERS:
+            rest = _digest(_chunks([parts | {"uncertainty": laws}, *probes], set()))
+            self.likeness = {"digest": rest, "numbers": np.concatenate(self._tables, axis=None)}
+
+    def matches(self, fingerprint: str, likeness: dict[str, Any] | None) -> bool:
+        if fingerprint == self.fingerprint:
+            return True
+        if not (likeness and self.likeness and likeness["digest"] == self.likeness["digest"]):
+            return False
+        # A number is rounded like the largest of its row or column, whichever is less: units differ.
+        sizes = [np.minimum.outer(np.abs(table).max(1), np.abs(table).max(0)) for table in self._tables]
+        errors = np.abs(likeness["numbers"] - self.likeness["numbers"])
+        return bool((errors <= _TABLE_ROUNDING * np.concatenate(sizes, axis=None)).all())
+
+
+def _digest(chunks: Iterator[bytes]) -> str:
     digest = hashlib.sha256()
-    parts = {name: part for name, part in _fields(program).items() if name != "name"}
-    for chunk in _chunks([parts, *map(_rounded, _probes(program))], set()):
+    for chunk in chunks:
         digest.update(len(chunk).to_bytes(8) + chunk)
     return digest.hexdigest()
 
@@ -37,13 +68,18 @@ def _fields(thing: Any) -> dict[str, Any]:
     }
 
 
-def _chunks(thing: Any, open_objects: set[int]) -> Iterator[bytes]:
+def _chunks(thing: Any, open_objects: set[int], tables: list[Floats] | None = None) -> Iterator[bytes]:
+    """Given a list of `tables`, it sets each table of real numbers aside there, and yields only its shape."""
     if sparse.issparse(thing):
         matrix = sparse.csr_array(thing, copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         thing = (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-    if isinstance(thing, np.ndarray | np.generic) and thing.dtype.kind in "biuf":
+    is_table = isinstance(thing, np.ndarray) and thing.ndim == 2 and thing.dtype.kind == "f" and thing.size
+    if tables is not None and is_table:
+        tables.append(thing)
+        yield repr(thing.shape).encode()
+    elif isinstance(thing, np.ndarray | np.generic) and thing.dtype.kind in "biuf":
         yield repr(thing.shape).encode() + (np.asarray(thing, dtype=float) + 0.0).tobytes()
     elif thing is None or isinstance(thing, str | float):
         yield repr(thing).encode(errors="replace")
@@ -52,9 +88,9 @@ def _chunks(thing: Any, open_objects: set[int]) -> Iterator[bytes]:
     elif isinstance(thing, dict | list | tuple):
         yield b"[%d" % len(thing)
         for part in thing.items() if isinstance(thing, dict) else thing:
-            yield from _chunks(part, open_objects)
+            yield from _chunks(part, open_objects, tables)
     elif type(thing).__module__.startswith("stochprog.") and id(thing) not in open_objects:
-        yield from _chunks(_fields(thing), open_objects | {id(thing)})
+        yield from _chunks(_fields(thing), open_objects | {id(thing)}, tables)
 
 
 def _probes(program: Any) -> Iterator[Floats]:
