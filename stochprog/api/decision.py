@@ -38,6 +38,8 @@ def first_stage_columns(
 
 
 def _checked_columns(program: Any, decision: Mapping[str, Any] | Result) -> Floats:
+    if isinstance(decision, Result) and not decision.decision and program.decision_names.positions:
+        raise ModelError(f"the result holds no decision: its status is {decision.status}")
     names = program.decision_names
     x = names.scatter(decision.decision if isinstance(decision, Result) else decision, "decision")
     if not isinstance(program, Program):

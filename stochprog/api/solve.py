@@ -7,6 +7,7 @@ from typing import Any
 
 from stochprog.api.arguments import check_program, checked_seed
 from stochprog.deadline import Deadline
+from stochprog.errors import MethodError
 from stochprog.methods.base import Method
 from stochprog.methods.driver import Callback, drive
 from stochprog.methods.run import Limits, Run
@@ -54,6 +55,8 @@ def solve(
             keeps its seed and its count of iterations; `time_limit` starts anew.
     """
     check_program(program)
+    if not (callback is None or callable(callback)):
+        raise MethodError(f"callback must be a function of one iteration, not {callback!r}")
     limits, own_seed = Limits(gap, abs_gap, confidence, time_limit, iteration_limit), checked_seed(seed)
     deadline = Deadline(time_limit)
     chosen, backend = fitting(method, program, backend)

@@ -8,14 +8,14 @@ import numpy as np
 
 from stochprog.api.model_file import open_model
 from stochprog.arrays import Ints
+from stochprog.cli.files import protect_model
 from stochprog.cli.model import add_model
 from stochprog.core.program import Program
-from stochprog.errors import InputError, ModelError
+from stochprog.errors import ModelError
 from stochprog.methods.assumptions import not_compiled
 from stochprog.methods.extensive import Extensive, no_tree
 from stochprog.names import Names
 from stochprog.smps import write_mps, write_smps
-from stochprog.smps.locate import locate
 from stochprog.smps.mps_writer import element_labels
 from stochprog.smps.writer import smps_paths
 from stochprog.subproblems.tree_extensive import tree_form
@@ -31,17 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     program = open_model(arguments.model, arguments.maximize)
     targets = smps_paths(arguments.out) if arguments.to == "smps" else [Path(arguments.out)]
-    _protect_sources(Path(arguments.model), targets)
+    protect_model(arguments.model, targets)
     (write_smps if arguments.to == "smps" else _write_extensive_form)(program, arguments.out)
     print(*targets, sep="\n")
     return 0
-
-
-def _protect_sources(model: Path, targets: list[Path]) -> None:
-    sources = [model] if model.suffix.lower() == ".py" else [model, *locate(model)]
-    for target in targets:
-        if target.resolve() in [source.resolve() for source in sources]:
-            raise InputError("the model itself is read from here; choose another --out", target)
 
 
 def _write_extensive_form(program: Program, path: str) -> None:

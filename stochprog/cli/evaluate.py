@@ -5,9 +5,9 @@ import math
 
 from stochprog.api.evaluate import evaluate
 from stochprog.api.model_file import open_model
+from stochprog.cli.files import saved_result
 from stochprog.cli.model import add_model
 from stochprog.errors import InputError
-from stochprog.results import load
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    result = load(arguments.result)
+    result = saved_result(arguments.result, "stochprog evaluate MODEL RESULT")
     if not result.decision:
         raise InputError(f"holds no decision: its status is {result.status}", arguments.result)
     estimate = evaluate(

@@ -1,10 +1,13 @@
 """`stochprog solve`."""
 
 import argparse
+import os
+import warnings
 
 from stochprog.api.model_file import open_model
 from stochprog.api.solve import solve
 from stochprog.cli import INTERRUPTED
+from stochprog.cli.files import protect_model
 from stochprog.cli.model import add_model
 from stochprog.methods.registry import CLASSES
 from stochprog.results.storage import to_json
@@ -31,8 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    program = open_model(arguments.model, arguments.maximize)
+    if arguments.out:
+        _check_out(arguments)
     result = solve(
-        open_model(arguments.model, arguments.maximize),
+        program,
         arguments.method,
         gap=arguments.gap,
         abs_gap=arguments.abs_gap,
@@ -51,3 +57,15 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.out:
             result.save(arguments.out)
     return _EXIT_STATUS.get(result.status, 0)
+
+
+def _check_out(arguments: argparse.Namespace) -> None:
+    """Before the run, which may be long."""
+    protect_model(arguments.model, [arguments.out])
+    out = os.path.realpath(arguments.out)
+    if os.path.isdir(out) or not os.path.isdir(os.path.dirname(out)):
+        warnings.warn(
+            f"{arguments.out} is no file in a folder that exists, so saving will fail", stacklevel=1
+        )
+    elif arguments.checkpoint and out == os.path.realpath(arguments.checkpoint):
+        warnings.warn(f"the result will replace the checkpoint {arguments.checkpoint}", stacklevel=1)

@@ -33,7 +33,10 @@ def as_method(method: str | Method) -> Method:
     if isinstance(method, type):
         method = method()
     if not all(hasattr(method, part) for part in ("name", "objection", "iterate")):
-        raise MethodError(f"{method!r} is neither a method's name nor an object from stochprog.methods")
+        raise MethodError(
+            f"a {type(method).__name__} is neither a method's name, such as 'ssam', "
+            "nor an object from stochprog.methods, such as SSAM()"
+        )
     return method
 
 

@@ -103,7 +103,8 @@ def summary(result: "Result") -> str:
         objective = "unknown" if math.isnan(result.objective) else f"{result.objective:.10g}"
         lines += [
             f"objective  {objective} ({result.sense})",
-            f"gap        {show_percent(result.gap)} ({result.guarantee})",
+            f"gap        {show_percent(result.gap)}"
+            + (f" ({result.guarantee})" if result.gap < math.inf else ""),
         ]
     lines += [guarantee_sentence(result), *result.notes]
     names = list(result.decision)

@@ -59,6 +59,8 @@ def checked_outputs(outputs: Any, count: int, source: str, inputs: Any = None) -
 
 
 def drawn_rows(draw: Draw, rng: np.random.Generator, count: int) -> Floats:
+    if not callable(draw):
+        raise ModelError(f"draw must be a function draw(rng, n), not a {type(draw).__name__}")
     rows = as_numbers(draw(rng, count), "draw")
     if rows.ndim == 0 or len(rows) != count or rows.size == 0:
         raise ModelError(f"draw(rng, {count}) must return {count} rows; it returned shape {rows.shape}")
@@ -71,6 +73,8 @@ class CountedFunction:
     """A vectorised function of rows whose outputs are checked and whose evaluations are counted."""
 
     def __init__(self, function: Evaluate, source: str) -> None:
+        if not callable(function):
+            raise ModelError(f"{source} must be a function, not a {type(function).__name__}")
         self._function, self._source = function, source
         self.evaluations = 0
 

@@ -56,6 +56,31 @@ def test_a_result_that_cannot_be_saved_is_still_printed(tmp_path, capsys):
     assert "converged" in capsys.readouterr().out
 
 
+def test_a_result_is_never_written_over_its_model(tmp_path, capsys):
+    model = model_file(tmp_path, "newsvendor()")
+    assert main(["convert", model, "--to", "smps", "--out", str(tmp_path / "smps")]) == 0
+    for source, out in ((model, Path(model)), (tmp_path / "smps", tmp_path / "smps" / "smps.sto")):
+        before = out.read_bytes()
+        assert main(["solve", str(source), "--out", str(out)]) == 2
+        assert "the model itself" in capsys.readouterr().err and out.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("out", "warning"), [("no/r.json", "saving will fail"), ("run", "replace the checkpoint")]
+)
+def test_a_doubtful_place_for_the_result_is_named_before_the_run(tmp_path, capsys, out, warning):
+    main(["solve", NEWSVENDOR, "--out", str(tmp_path / out), "--checkpoint", str(tmp_path / "run")])
+    assert warning in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "words", [["evaluate", "r.json", NEWSVENDOR], ["report", NEWSVENDOR, "--out", "r.html"]]
+)
+def test_a_model_in_the_place_of_a_result_is_told_the_usage(capsys, words):
+    assert main(words) == 2
+    assert f"write `stochprog {words[0]} " in capsys.readouterr().err
+
+
 def test_info_says_what_fits_and_what_auto_picks(capsys):
     assert main(["info", NEWSVENDOR]) == 0
     text = capsys.readouterr().out

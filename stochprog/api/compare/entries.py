@@ -38,6 +38,8 @@ class Entry:
 
 
 def model_entries(models: Any, maximize: bool) -> list[Entry]:
+    if hasattr(models, "component_objects"):  # a Pyomo model would pass for a collection of models
+        check_program(models)
     return _named(models, lambda model: _model(model, maximize), "model", ModelError)
 
 

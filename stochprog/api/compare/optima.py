@@ -12,8 +12,11 @@ def known_optima(optima: Any) -> dict[str, tuple[float, float]]:
     """By model, the ends of an interval that holds its optimum."""
     if isinstance(optima, str | os.PathLike):
         return _read_optima(optima)
-    known = {}
-    for name, value in dict(optima or {}).items():
+    try:
+        given, known = {} if optima is None else dict(optima), {}
+    except (TypeError, ValueError):
+        raise ModelError(f"optima must be a dict by model name, or a CSV file, not {optima!r}") from None
+    for name, value in given.items():
         try:
             lower, upper = map(float, value if isinstance(value, tuple | list) else (value, value))
         except (TypeError, ValueError):

@@ -8,9 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
+from stochprog.errors import ModelError
 from stochprog.results.markup import element, printable
 from stochprog.results.summary import show_number
 
@@ -33,6 +35,8 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (6.4, 4.0)) -> Any:
     if ax is None:
         ax = NotebookFigure(figsize=size, layout="constrained").add_subplot()
         ax.spines[["top", "right"]].set_visible(False)
+    elif not isinstance(ax, Axes):
+        raise ModelError(f"ax must be one Matplotlib Axes, such as figure.gca(), not a {type(ax).__name__}")
     return ax
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ def fan(
         ax: Matplotlib axes to draw on, in place of a new figure.
     """
     check_count("paths", paths)
+    if not isinstance(name, Iterable):
+        raise ModelError(f"name must be a quantity's name, or a list with each period's, not {name!r}")
     names, table = _paths(source, paths, checked_seed(seed))
     chosen = _matching(name, names)
     try:
