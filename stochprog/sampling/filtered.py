@@ -18,7 +18,7 @@ from stochprog.sampling.checks import (
     checked_positive,
 )
 from stochprog.sampling.logistic import LogisticFilter, logistic_mean
-from stochprog.sampling.pilot import run_pilot
+from stochprog.sampling.pilot import Pilot, run_pilot
 from stochprog.sampling.two_phase import TwoPhasePlan, cut_fractions, two_phase_mean
 
 SMALLEST_BUDGET = 200
@@ -80,24 +80,20 @@ def filtered_mean(
     budget = checked_count(budget, "budget", SMALLEST_BUDGET, "to probe and sample every stratum")
     pool = None if pool is None else checked_count(pool, "pool", 1000)
 
-    variance, is_heavy = 0.0, (True, True)
     if score is None:
-        pilot = run_pilot(
-            draw, function, feature_table, pilot_size(budget, has_target=stderr is not None), rng
-        )
-        score, variance, is_heavy = (
-            lambda rows: pilot.score(feature_table(rows)),
-            pilot.variance,
-            pilot.is_heavy,
-        )
-    pool = pool or _default_pool(budget, stderr, variance)
+        pilot = run_pilot(draw, function, feature_table, _pilot_size(budget, stderr), rng)
+    else:
+        pilot = Pilot(score, variance=0.0, is_heavy=(True, True))
+    pool = pool or _default_pool(budget, stderr, pilot.variance)
     left = budget - function.evaluations
-    fractions = cut_fractions(pool, left, is_heavy)
-    return two_phase_mean(draw, function, TwoPhasePlan(score, fractions, pool, left, stderr, confidence), rng)
+    plan = TwoPhasePlan(
+        pilot.score, cut_fractions(pool, left, pilot.is_heavy), pool, left, stderr, confidence
+    )
+    return two_phase_mean(draw, function, plan, rng)
 
 
-def pilot_size(budget: int, *, has_target: bool) -> int:
-    return min(budget // 4, 500 if has_target else max(500, budget // 20), 5000)
+def _pilot_size(budget: int, stderr: float | None) -> int:
+    return min(budget // 4, max(500, budget // 20) if stderr is None else 500, 5000)
 
 
 def _default_pool(budget: int, stderr: float | None, variance: float) -> int:

@@ -16,15 +16,17 @@ from stochprog.sampling.scores import Score, fit_odds, fit_score
 _SCOUTED_SHARE = 0.3
 _CANDIDATES_PER_EVALUATION, _CANDIDATE_NUMBERS = 100, 2_000_000
 _HUNTS, _HUNTED_SHARE = 4, 0.125  # of the pilot's size, in each hunt
-_TAIL = 0.02  # of a score's range: where its strata are fine enough for a rare loss
+_TAIL = 0.02  # the share of scenarios at a score's end, where strata are fine enough for a rare loss
+_ALARMED = 0.1  # the share of scenarios that an alarm takes over: wide, as it is learnt from few
 _LIGHT_TAIL_SHARE = 0.1  # of the squared deviations
 _DIRECTIONS_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
 class Pilot:
+    """What is known before the pool is drawn."""
+
     score: Score
-    """Of a table of features."""
     variance: float
     is_heavy: tuple[bool, bool]
     """Whether the lower and the upper tail of the score need fine strata."""
@@ -54,7 +56,8 @@ def run_pilot(
     for side in missed:
         alarm = survey.hunt(side, int(_HUNTED_SHARE * size / len(missed)))
         score = _with_alarm(score, alarm, side, their_features)
-    return Pilot(score, float(typical.var()), (low or -1 in sides, high or 1 in sides))
+    is_heavy = low or -1 in sides, high or 1 in sides
+    return Pilot(lambda rows: score(features(rows)), float(typical.var()), is_heavy)
 
 
 def farthest_out(table: Floats, count: int, rng: np.random.Generator) -> Ints:
@@ -120,7 +123,7 @@ class _Survey:
 def _with_alarm(score: Score, alarm: Score, side: int, candidates: Floats) -> Score:
     """The scenarios in the alarm's tail come first on their side; `score` orders the rest."""
     alarms, scores = alarm(candidates), score(candidates)
-    edge, end = np.quantile(alarms, 1 - 5 * _TAIL), (side * scores).max()
+    edge, end = np.quantile(alarms, 1 - _ALARMED), (side * scores).max()
 
     def both(table: Floats) -> Floats:
         excess = alarm(table) - edge
