@@ -60,6 +60,13 @@ def _returned(comparison):
     def simulate(design, scenario, n, rng):
         return design + rng.random(n)
 
+    def draw(rng, n):
+        return rng.random(n)
+
+    def step(k, state, rng):
+        return state, rng.random(len(state))
+
+    database = sp.sampling.SortedDatabase(draw, np.exp, 1000, seed=0)
     return {
         "solve": result,
         "solve.run": method.run,
@@ -70,6 +77,14 @@ def _returned(comparison):
         "analyze": sp.analyze(program),
         "select": sp.select(simulate, [0, 1], [0], budget=200, seed=0),
         "allocate_steps": sp.sampling.allocate_steps(np.ones(2), np.ones(2), 100),
+        "monotone_mean": sp.sampling.monotone_mean(np.sqrt, 8, seed=0),
+        "filtered_mean": sp.sampling.filtered_mean(
+            draw, np.exp, 200, 0, method=sp.sampling.LogisticFilter(pilot=200)
+        ),
+        "stepwise_mean": sp.sampling.stepwise_mean(np.zeros, step, steps=2, budget=2000, seed=0),
+        "neyman_allocation": sp.sampling.neyman_allocation([0.5, 0.5], [1, 2], 10),
+        "SortedDatabase": database,
+        "SortedDatabase.mean": database.mean(np.exp),
         "compare": comparison,
         "compare.rows": comparison.rows[0],
     }
