@@ -71,7 +71,8 @@ def _too_large(limit: int, unit: str, path: FilePath) -> InputError:
 def _text(path: FilePath) -> str:
     try:
         with Path(path).expanduser().open("rb") as stream:
-            content = stream.read(MOST_BYTES + 1)
+            # In pieces, since one read up to the limit would reserve that much for any file.
+            content = b"".join(islice(iter(lambda: stream.read(2**20), b""), MOST_BYTES // 2**20 + 1))
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot be read: {getattr(error, 'strerror', None) or error}", path) from None
     if len(content) > MOST_BYTES:
