@@ -16,6 +16,7 @@ _ORDER = {"NAME": 0, "ROWS": 1, "COLUMNS": 2, "RHS": 3, "RANGES": 3, "BOUNDS": 3
 _SECTIONS = (*_ORDER, "OBJSENSE", "OBJSENS", "OBJNAME", *_UNSUPPORTED)
 _BOUNDS_WITH_VALUE = ("UP", "LO", "FX", "UI", "LI", "SC")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
+_CASE = "if two names once differed only in letter case, restore it"
 
 
 @dataclass
@@ -63,7 +64,9 @@ class _CoreParser:
         self.lines, self.core = lines, Core(lines.path)
         self.section, self.reached = "", 0
         self.objective_name = ""
-        self.in_integers = self.is_scattered = False
+        self.in_integers, self.last_column = False, -1
+        self.scattered: dict[int, set[str]] = {}
+        """The columns whose lines are apart, with the types of the bounds that they were given."""
         self.marked_lines: dict[int, int] = {}
         self.rows, self.columns, self.line_numbers, self.values = (
             array("q"),
@@ -139,13 +142,14 @@ class _CoreParser:
             return
         if count < 3 or count % 2 == 0:
             raise lines.expected("a column, then pairs of a row and a value", fields)
-        column = core.columns.add(fields[0])
-        if column < len(core.columns) - 1 and not self.is_scattered:
-            self.is_scattered = True
-            lines.warn(
-                f"the column {quote(fields[0])} comes again after others, and is read as one column; "
-                "if two names once differed only in letter case, restore it"
-            )
+        known, column = len(core.columns), core.columns.add(fields[0])
+        if column < known and column != self.last_column:
+            if not self.scattered:
+                lines.warn(
+                    f"the column {quote(fields[0])} comes again after others, and is read as one; {_CASE}"
+                )
+            self.scattered[column] = set()
+        self.last_column = column
         if self.in_integers:
             core.integer.add(column)
             self.marked_lines.setdefault(column, lines.line)
@@ -199,7 +203,18 @@ class _CoreParser:
             raise lines.expected("a bound type, a set's name, a column and a value", fields)
         column = core.columns.find(rest[-1], lines)
         if len(rest) == 1 or self.in_first_set(rest[0]):
+            self.check_is_one_column(kind, column)
             self.set_bound(kind, column, value)
+
+    def check_is_one_column(self, kind: str, column: int) -> None:
+        if column not in self.scattered:
+            return
+        if kind in self.scattered[column]:
+            name = quote(self.core.columns.names[column])
+            raise self.lines.error(
+                f"{name} comes twice in COLUMNS and in BOUNDS, so two columns share it; {_CASE}"
+            )
+        self.scattered[column].add(kind)
 
     def set_bound(self, kind: str, column: int, value: float) -> None:
         core = self.core

@@ -78,7 +78,7 @@ class Lines:
                     in_body |= word not in _TITLES and not word.startswith("OBJ")
                     yield word, fields[1:]
                     continue
-            yield "", self._before_comment(_fixed_fields(text)) if self.fixed_columns else fields
+            yield "", _fixed_fields(text, len(fields)) if self.fixed_columns else fields
 
     def _before_comment(self, fields: list[str]) -> list[str]:
         """From the third field on, `$word` starts a comment too, unless it is used as a name."""
@@ -187,8 +187,10 @@ def _is_header(word: str, fields: list[str], indented: bool, in_body: bool) -> b
     return not is_number(fields[-1]) or (word in _COUNTED and not in_body)
 
 
-def _fixed_fields(text: str) -> list[str]:
-    text = text.replace("\0", "?")
+def _fixed_fields(text: str, words: int) -> list[str]:
+    """The fields that the line's first `words` words make; the rest is a comment."""
+    comment = "".join(text.split(maxsplit=words)[words:])
+    text = text.removesuffix(comment).replace("\0", "?")
     for start, stop in _FIXED_FIELDS:
         name = text[start:stop].strip()
         if " " in name:

@@ -198,3 +198,11 @@ def fuzz(folder, seed):
 def test_any_input_gives_a_program_or_an_input_error(tmp_path):
     read = sum(fuzz(tmp_path, seed) for seed in range(2000))
     assert 100 < read < 1900
+
+
+def test_names_that_a_change_of_letter_case_has_merged(tmp_path):
+    core = CORE.replace(" V COST 2 BAND -1", " V COST 2 BAND -1\n u COST 4")
+    core = core.replace("ENDATA", "BOUNDS\n UP S U 9\n UP S u 9\nENDATA")
+    assert len(sp.read_smps(write_instance(tmp_path, core=core)).columns) == 4
+    with pytest.raises(sp.InputError, match=r"line 19: 'U' comes twice .* letter case"):
+        sp.read_smps(write_instance(tmp_path, core=core.upper()))

@@ -59,6 +59,7 @@ WAYS = {
     "text after the end": lambda text: text + "Written by hand.\n",
     "gzip": lambda text: gzip.compress(text.encode()),
     "fixed columns with spaces in names": in_fixed_columns,
+    "fixed columns with comments": lambda text: re.sub(" *\n", " * a remark\n", in_fixed_columns(text)),
 }
 
 
