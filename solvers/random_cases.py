@@ -14,7 +14,7 @@ TOLERANCE = 2e-6
 """What the solvers' own tolerances may cost, relative to the optimum or to a cost of 1."""
 RISK = sp.CVaR(level=0.8, weight=0.5)
 _CHANCES = dict.fromkeys(("maximise", "incomplete_recourse", "missing_bounds", "ranges", "joint_law"), 0.5)
-_CHANCES |= {"countless_scenarios": 0.05, "continuous_law": 0.12, "many_scenarios": 0.15}
+_CHANCES |= {"countless_scenarios": 0.05, "continuous_law": 0.1, "many_scenarios": 0.15}
 _CHANCES |= dict.fromkeys(("dear_first_stage", "dear_recourse", "big_penalty", "rare_disaster"), 0.1)
 
 

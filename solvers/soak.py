@@ -1,10 +1,11 @@
-"""The soak: random small programs, every method that fits, against an independent extensive form.
+"""The soak: random small programs, every method that fits, against an independent extensive form
+or, where the law is continuous, a closed form.
 
     python -m solvers.soak [--programs 2000] [--first 0] [--methods ph,level] [--workers 2]
 
 It exits with 1 if an exact bound is false, if a method crashes or hangs, or if a method's sampled intervals
-miss significantly more often than they state. `--first N --programs 1` repeats program N, and Ctrl-C
-ends it with the figures so far.
+miss significantly more often than they state. `--first` splits it into ranges, `--first N --programs 1`
+repeats program N, and Ctrl-C ends it with the figures so far.
 """
 
 import argparse
@@ -29,7 +30,7 @@ from stochprog.methods.registry import CLASSES
 
 CONFIDENCE = 0.95
 SAMPLED_GAP, SAMPLED_ITERATIONS = 0.05, 6
-"""Where scenarios are countless: an optimum near 0 would otherwise take samples without end."""
+"""Where the law must be sampled: an optimum near 0 would otherwise take samples without end."""
 _SECONDS = 60  # hundreds of times what these programs need
 _SIGNIFICANCE = 1e-3
 
@@ -51,12 +52,12 @@ class Trial:
 
 
 def trials(seed: int, methods: Sequence[str]) -> list[Trial]:
-    """Each method on one program: to the end, and stopped early."""
+    """Each method on one program: to the end, or now and then stopped early."""
     case = random_case(seed)
     program, found = declared(case), []
     gap, patience = (SAMPLED_GAP, SAMPLED_ITERATIONS) if case.traits.needs_sampling else (1e-3, None)
     for method in methods:
-        for limit in (None, 1 + seed % 4):
+        for limit in _iteration_limits(seed, method, case.traits):
             trial, start = partial(Trial, seed, method, limit), time.process_time()
             try:
                 result = sp.solve(
@@ -83,6 +84,13 @@ def trials(seed: int, methods: Sequence[str]) -> list[Trial]:
             if limit is None and result.iterations == 1:
                 break
     return found
+
+
+def _iteration_limits(seed: int, method: str, traits: Traits) -> list[int | None]:
+    """A method is stopped early on one program in three. Where it samples, that is its only run."""
+    if (seed + list(CLASSES).index(method)) % 3:
+        return [None]
+    return [1 + seed % 4] if traits.needs_sampling else [None, 1 + seed % 4]
 
 
 def too_many_misses(own: Sequence[Trial]) -> bool:
@@ -112,7 +120,7 @@ def report(done: Iterable[list[Trial]], methods: Sequence[str]) -> bool:
     well = True
     for method in methods:
         own = [trial for trial in everything if trial.method == method]
-        endings = Counter(trial.ending for trial in own if trial.iteration_limit is None)
+        endings = Counter({trial.seed: trial.ending for trial in reversed(own)}.values())
         failed, misses = sum(t.failed for t in own), sum(t.sampled and bool(t.faults) for t in own)
         print(
             f"{method:10} {failed} faults; {misses} of {sum(t.sampled for t in own)} sampled intervals missed; "

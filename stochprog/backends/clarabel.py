@@ -111,7 +111,7 @@ def solve(program: ConeProgram, deadline: Deadline) -> Answer | Failure:
     def attempts() -> Iterator[tuple[str, Units, dict[str, float]]]:
         ordinary = 1e-3 <= (typical(program.sides) or 1.0) <= 1e4 and not len(program.rotated)
         if len(program.far_rows):
-            yield "ignoring", cone_units.ignoring_far_limits(program), _BOLD
+            yield "guess", cone_units.ignoring_far_limits(program), _BOLD
         for options in (_BOLD, _CAUTIOUS):
             for choose in (cone_units.given, cone_units.balanced)[:: 1 if ordinary else -1]:
                 if best is None or best.error > ACCURATE:
@@ -124,6 +124,7 @@ def solve(program: ConeProgram, deadline: Deadline) -> Answer | Failure:
                 )
                 if best.error <= ACCURATE:
                     return
+        yield "guess", cone_units.uniform(program), _BOLD
 
     for kind, units, options in attempts():
         if deadline.passed:
@@ -131,7 +132,7 @@ def solve(program: ConeProgram, deadline: Deadline) -> Answer | Failure:
         status, point = Session(program, units, deadline, options).solve()
         statuses.append(str(status))
         if status in _INFEASIBLE or status in _DUAL_INFEASIBLE:
-            if kind == "ignoring":  # such as along a limit that binds after all
+            if kind == "guess":  # these units may hide the limit that rules the ray out
                 continue
             rays[kind] = "infeasible" if status in _INFEASIBLE else "unbounded"
             # A ray only shows that no solution is of a moderate size, which means little in bad units.

@@ -47,6 +47,12 @@ def ignoring_far_limits(program: ConeProgram) -> Units:
     return units
 
 
+def uniform(program: ConeProgram) -> Units:
+    """One unit for all amounts. It helps where a side that nearly cancels has misled `balanced`."""
+    size = float(np.abs(np.delete(program.sides, program.far_rows)).max(initial=0.0)) or 1.0
+    return _with_objective(program, np.full(len(program.cost), size), np.full(len(program.sides), size))
+
+
 def near(program: ConeProgram, x: Floats, size: float, before: Units) -> Units:
     """Those in which a rough solution from the units `before`, its rows and its objective are about 1."""
     least = max(SMALL_SHARE * typical(x / before.columns), 1e-4)

@@ -2,6 +2,7 @@
 
 import math
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import stats
@@ -182,3 +183,12 @@ class TestOutcomesThatNoSampleHolds:
         program, optimum, _ = shortage(Pyomo, [*np.linspace(0, 10, 999), 1e3], self.probabilities, 1, 3)
         result = sp.solve(program, "saa", gap=0.05, confidence=1 - 1e-6, seed=0)
         assert result.lower <= optimum <= result.upper < math.inf
+
+
+def test_a_conic_recourse_among_tiny_amounts_with_a_side_that_nearly_cancels():
+    x, short, spare = (cp.Variable(2, name=name, nonneg=True) for name in ("x", "short", "spare"))
+    d = cp.Parameter(2, name="d")
+    cost = [5, 19] @ short + [1.3, 0.5] @ spare + 5e5 * (cp.sum_squares(short) + cp.sum_squares(spare))
+    problem = cp.Problem(cp.Minimize(cost), [x + short - spare == d])
+    program = sp.declare(problem, [sp.decide(x), sp.observe(d, sp.Discrete([[4e-15, 2e-6]]))])
+    assert sp.evaluate(program, {"x": [0, 0]}).value == pytest.approx(19 * 2e-6 + 5e5 * 4e-12, rel=1e-6)
