@@ -122,10 +122,11 @@ class _StallWatch:
         if not cells or gap <= 0:
             return False
         size = extensive_size(run.stage, cells)
+        if math.isfinite(gap):
+            self._seen.append((cells, gap))
         # So far off there is no rate to read, and a master that sees a free lunch stays so.
         if not gap < max(_FAR_OFF, 2 * run.limits.gap):
             return cells > _MOST_CELLS_FAR_OFF or (size > _FREE_MASTER and cells >= _FEWEST_CELLS_TRIED)
-        self._seen.append((cells, gap))
         earlier = [seen for seen in self._seen if 3 * seen[0] <= cells]
         if size < _FREE_MASTER or not earlier:
             return False

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 
 import stochprog as sp
@@ -26,6 +28,6 @@ def test_sampling_takes_over_in_high_dimension_and_keeps_the_bound():
 
 def test_a_large_recourse_whose_bound_stays_far_off_is_given_up_after_few_cells(shared_data):
     program = sp.read_smps(shared_data / "smps" / "ssn")
-    result = sp.solve(program, seed=0, workers=1, callback=lambda now: now.iteration == 7)
+    result = sp.solve(program, seed=0, workers=1, callback=lambda now: math.isfinite(now.upper))
     assert result.method == "saa"
     assert result.details["cells"] < 32
