@@ -21,6 +21,7 @@ from stochprog.subproblems.oracle import Oracle, kept_stage
 
 ROUNDING = 1e-13
 """The relative error that the arithmetic may leave in a bound."""
+_LOOKS_SET_ASIDE = 20  # at once, to be shared out by how likely each is to be the last
 _LAST_TEST_SHARE = 0.3  # of the time limit
 
 
@@ -101,7 +102,7 @@ class Run:
         self.on_spending()
         return (1 - self.limits.confidence) / (self.looks * (self.looks + 1))
 
-    def set_aside(self, looks: int) -> None:
+    def set_aside(self, looks: int = _LOOKS_SET_ASIDE) -> None:
         """Moves the error probability of the next `looks` into `reserve`, unless that holds more already."""
         error = (1 - self.limits.confidence) * (1 / (self.looks + 1) - 1 / (self.looks + looks + 1))
         if error > self.reserve:

@@ -25,8 +25,7 @@ from stochprog.subproblems.feasibility import UNPROVEN
 from stochprog.subproblems.replications import SampleProblem, Solved, Tolerance, replicate
 from stochprog.subproblems.scenarios import Guards
 
-_LOOKS = 20  # set aside at once, and shared out by how likely a round is to be the last
-_GLANCE, _HOPEFUL, _DECISIVE = 0.015, 0.2, 0.85  # shares of what is left of them
+_GLANCE, _HOPEFUL, _DECISIVE = 0.015, 0.2, 0.85  # shares of the error probability in reserve
 _SLOPPINESS = 0.1  # of the tolerance and of a sample's own gain, which solving it may leave open
 _HOPED_SAVING = 0.25  # from a control variate
 _LONGEST_PRICING = 30  # in next rounds, whose larger samples may well be more even
@@ -51,7 +50,7 @@ class Rounds:
 
     def iterate(self) -> Iterator[Step]:
         run, failures = self._run, 0
-        run.set_aside(_LOOKS)
+        run.set_aside()
         while self._sampler.enumerable > 2 * self._size:
             self._start = mean_value_start(run) if self._start is None else self._start
             began, size = (run.evaluations, run.deadline.elapsed), self._size

@@ -29,12 +29,13 @@ class Certificate:
 
 
 def certify(
-    residual: Residual, room: float, expected: float, budget: int, hurry: bool = False
+    residual: Residual, room: float, expected: float, budget: int, share: float, hurry: bool
 ) -> Certificate:
     """Bounds E R, aiming to show that it is under `room` with about `budget` evaluations.
 
     `expected` is a pilot's estimate. Every sample here is fresh, and its size is fixed before it is drawn.
-    In a `hurry` the budget is firm, and the bound is as tight as that allows.
+    In a `hurry` the budget is firm, and the bound is as tight as that allows. A sampled bound
+    takes this `share` of the error probability in reserve.
     """
     partition, run = residual.partition, residual.run
     listed = _cheap_to_enumerate(residual, budget)
@@ -51,7 +52,8 @@ def certify(
         evidence.merge(envelope.evidence)
         return Certificate(known + envelope.mean, known + min(expected, envelope.mean), "exact", evidence)
 
-    error, rng = run.spend() / (2 if len(uncovered) and envelope.mean else 1), run.rng()
+    run.set_aside()
+    error, rng = run.spend_share(share) / (2 if len(uncovered) and envelope.mean else 1), run.rng()
     most = budget if hurry else _AFFORDABLE * budget
     draws = _draws_needed(envelope.mean, expected, room / (2 if len(uncovered) else 1), error, most)
     if draws > most and not use_corners and not hurry:

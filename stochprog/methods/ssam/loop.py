@@ -17,7 +17,8 @@ from stochprog.subproblems.feasibility import UNPROVEN
 _TEST_BELOW = 0.55  # of the tolerance: a test is tried once the pilot's gap is this small
 _SPLIT_SHARE = 0.9
 _LOOKS_WITHOUT_SPLIT = 6
-_ROUTINE_TEST_BUDGETS = 2
+_ROUTINE_TEST_BUDGETS = 4
+_ROUTINE, _DECISIVE = 0.02, 0.5  # shares of the error probability in reserve
 
 
 def iterate(run: Run, most_cells: int) -> Iterator[Step]:
@@ -36,7 +37,7 @@ def iterate(run: Run, most_cells: int) -> Iterator[Step]:
         is_full = len(refinement.partition) >= most_cells
         is_promising = excess <= _TEST_BELOW * tolerance or not evidence.total
         # A routine test now and then leaves an interrupted run something to report.
-        is_due = run.evaluations > 3 * tested_at + _ROUTINE_TEST_BUDGETS * _budget(run)
+        is_due = run.evaluations > 3 * tested_at + _ROUTINE_TEST_BUDGETS * base_budget(run)
         if math.isfinite(best.objective) and (is_promising or is_due or is_full or run.wrapping_up):
             step, doubts = _test(refinement, best, step, is_promising)
             if step.details.get("infinite_mean") and (is_promising or is_full or run.wrapping_up):
@@ -100,11 +101,15 @@ def _test(refinement: Refinement, pilot: Pilot, step: Step, is_promising: bool) 
         return replace(hopeless, lower=step.lower), Evidence(residual.partition)
     residual.farthest_tail = refinement.tails.farthest
     room = ceiling - residual.jensen
-    budget = _budget(run) if is_promising or run.wrapping_up else _budget(run) // 4
+    budget, share = (
+        (_budget(run), _DECISIVE) if is_promising or run.wrapping_up else (_budget(run) // 4, _ROUTINE)
+    )
     in_time = 0.3 * pilot.rate * run.deadline.remaining
     hurry = not is_promising or in_time < 16 * budget
     aim = room if is_promising else max(room, 1.15 * pilot.evidence.total)
-    certificate = certify(residual, aim, pilot.evidence.total, max(int(min(budget, in_time)), 64), hurry)
+    certificate = certify(
+        residual, aim, pilot.evidence.total, max(int(min(budget, in_time)), 64), share, hurry
+    )
     if len(residual.infeasible):
         return Step(step.lower), certificate.evidence
     upper = residual.jensen + certificate.bound

@@ -132,3 +132,13 @@ def test_a_seed_repeats_the_run():
         (a.lower, a.upper, a.decision) == (b.lower, b.upper, b.decision) for a, b in itertools.pairwise(runs)
     ]
     assert same == [True, False]
+
+
+def test_a_long_run_has_both_bounds_long_before_it_converges():
+    """The sum of four exponentials is a gamma, so the optimum has a closed form."""
+    total, x = stats.gamma(4), stats.gamma(4).isf(1 / 3)
+    optimum = x + 3 * (4 * stats.gamma(5).sf(x) - x * total.sf(x))
+    program = pooled_demand(stats.expon(), 4)
+    result = sp.solve(program, "ssam", gap=1e-6, seed=0, callback=lambda now: now.evaluations > 10**6)
+    assert result.status == "interrupted"
+    assert result.lower <= optimum <= result.upper < 1.01 * optimum
