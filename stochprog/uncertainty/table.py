@@ -10,7 +10,7 @@ import numpy as np
 from stochprog.arrays import Floats
 from stochprog.errors import ModelError, StochprogError
 from stochprog.uncertainty.table_dates import is_named_date, only_counts
-from stochprog.uncertainty.table_numbers import Reading, is_missing, read_number
+from stochprog.uncertainty.table_numbers import is_missing, read_number
 
 Complaint = Callable[[str, int | None], StochprogError]
 """Makes the error for a cause and, if it lies in one row, that row's position."""
@@ -98,15 +98,15 @@ def _spelled_numbers(
 
 def _read_column(title: str, cells: Sequence[str], complaint: Complaint) -> Floats:
     """Two rows, for the two decimal marks, with NaN where a mark makes no sense."""
-    readings: list[Reading] = []
+    readings: list[float | None] = []  # flat, since a tuple per cell would keep the garbage collector busy
     for row, cell in enumerate(cells):
         reading = read_number(cell)
         if reading is None and is_missing(cell):
             raise complaint(f"{title} has a missing value; fill it in or remove the row", row)
         if reading is None or math.inf in reading or -math.inf in reading:
             raise complaint(f"{title} has {cell[:40]!r}, which is not a finite number", row)
-        readings.append(reading)
-    return np.array(readings, dtype=float).T
+        readings.extend(reading)
+    return np.array(readings, dtype=float).reshape(-1, 2).T
 
 
 def _marks_shown(readings: Floats) -> set[str]:
