@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from stochprog.arrays import Bools, Floats, Sparse
+from stochprog.arrays import Bools, Floats
 from stochprog.backends.base import Backend, Solution
 from stochprog.core.magnify import TINY_SIDE
 from stochprog.core.problem import Problem
 from stochprog.deadline import Deadline
 
 _TINY_COEFFICIENT, _HUGE_COEFFICIENT = 1e-5, 1e9
-_DUST = 1e-14  # of a row's largest number: what is left of a cancellation
+_LEAST_COEFFICIENT = 1e-11  # a solver would drop a smaller one
+_DUST = 1e-14  # what is left of a cancellation
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,13 @@ def in_good_units(backend: Backend, problem: Problem) -> Backend:
     if not (problem.is_linear and problem.matrix.nnz and _is_badly_scaled(problem)):
         return backend
     numbers = sparse.hstack([abs(problem.matrix), sparse.csr_array(_sides(problem)[:, None])], format="csr")
-    rows, columns = _balance(numbers, np.append(~problem.integer, False))
-    return Rescaled(backend, rows, columns[:-1])
+    largest = np.repeat(numbers.max(axis=1).toarray().ravel(), np.diff(numbers.indptr))
+    numbers.data[numbers.data <= _DUST * np.minimum(largest, 1.0)] = 0.0
+    numbers.eliminate_zeros()
+    entries = numbers.tocoo()
+    rows, columns = _balance(entries, np.append(~problem.integer, False))
+    shown = (entries.data * columns[entries.col] / rows[entries.row])[entries.col < len(problem.cost)]
+    return Rescaled(backend, rows, columns[:-1]) if (shown > _LEAST_COEFFICIENT).all() else backend
 
 
 def _is_badly_scaled(problem: Problem) -> bool:
@@ -80,16 +86,13 @@ def _sides(problem: Problem) -> Floats:
     return sides.max(axis=0, initial=0.0, where=np.isfinite(sides))
 
 
-def _balance(sizes: Sparse, is_free: Bools) -> tuple[Floats, Floats]:
+def _balance(sizes: sparse.coo_array, is_free: Bools) -> tuple[Floats, Floats]:
     """Powers of two as units of the rows and the free columns, in which the logarithms of `sizes` are least."""
     from scipy.sparse.linalg import lsqr
 
-    entries, (height, width) = sizes.tocoo(), sizes.shape
-    real = entries.data > _DUST * sizes.max(axis=1).toarray().ravel()[entries.row]
-    columns = sparse.diags_array(1.0 * is_free, format="csr")[entries.col[real]]
-    system = sparse.hstack(
-        [sparse.eye_array(height, format="csr")[entries.row[real]], -columns], format="csr"
-    )
+    height, width = sizes.shape
+    columns = sparse.diags_array(1.0 * is_free, format="csr")[sizes.col]
+    system = sparse.hstack([sparse.eye_array(height, format="csr")[sizes.row], -columns], format="csr")
     weights = 1 / np.sqrt(np.maximum(abs(system).sum(axis=0), 1))
-    logs = weights * lsqr(system * weights, np.log2(entries.data[real]), 1e-4, 1e-4, iter_lim=100)[0]
+    logs = weights * lsqr(system * weights, np.log2(sizes.data), 1e-4, 1e-4, iter_lim=100)[0]
     return 2.0 ** logs[:height].round(), 2.0 ** logs[-width:].round()

@@ -54,7 +54,7 @@ def shortage(front, demands, probabilities, price, penalty, most_short=None):
         (1e-6, 3e-6, 1e-6, True),
         (1e-6, 3, 1, False),
         (1e6, 3, 1e-6, True),
-        (1, 1e9, 1e6, False),
+        (1, 1e12, 1e6, False),
     ],
 )
 def test_costs_and_amounts(price, penalty, unit, is_capped):
