@@ -105,7 +105,7 @@ def _result(run: Run, status: Status) -> Result:
         guarantee = weakest(max(run.lower_bounds, key=run.lower_bounds.__getitem__), best.upper_guarantee)
         notes.append(best.note)
         near_zero = lower <= 0 <= upper or relative_gap(lower, upper) > max(run.limits.gap, 5 * ROUNDING)
-        if status == "converged" and near_zero:
+        if status == "converged" and near_zero and run.upper - run.lower <= run.abs_gap():
             notes.append(f"It stopped by abs_gap: the bounds are within {run.abs_gap():.3g} of each other.")
     return Result(
         status=status,

@@ -100,3 +100,9 @@ def test_a_drawn_seed_is_reported_and_repeats_the_run():
 def test_senseless_options_are_refused_by_name(options):
     with pytest.raises(sp.MethodError, match=next(iter(options))):
         sp.solve(newsvendor(), **options)
+
+
+def test_a_run_that_met_a_loose_relative_gap_does_not_credit_abs_gap():
+    result = sp.solve(pooled_demand(sp.Discrete([-9, 9]), 1), "sam", gap=5)
+    assert result.status == "converged" and result.lower <= 0 < result.upper
+    assert not any("abs_gap" in note for note in result.notes)
