@@ -100,3 +100,12 @@ def test_a_policy_whose_numbers_another_program_has_rewritten(tmp_path):
     path.write_text(json.dumps(content | {"box": float("inf")}))
     with pytest.raises(sp.InputError, match="damaged"):
         use()
+
+
+@pytest.mark.parametrize("change", [{"upper": "high"}, {"objective": None}, {"upper_guarantee": "sure"}])
+def test_a_checkpoint_whose_checksums_hold_but_whose_incumbent_is_senseless(tmp_path, change):
+    sp.solve(newsvendor(), "level", iteration_limit=1, checkpoint=(path := tmp_path / "stored"))
+    content = read_checkpoint(path)
+    write_checkpoint(path, content | {"incumbent": content["incumbent"] | change})
+    with pytest.raises(sp.InputError, match="damaged"):
+        sp.solve(newsvendor(), "level", checkpoint=path)

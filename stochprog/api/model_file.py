@@ -44,7 +44,7 @@ def call_from_file(path: Path, function: str) -> Any:
         raise
     except SyntaxError as error:
         raise InputError(f"SyntaxError: {error.msg}", error.filename or path, error.lineno) from error
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
         ]

@@ -123,3 +123,8 @@ def test_what_a_solver_prints_from_c_stays_out_of_the_json(tmp_path):
     command = [sys.executable, "-m", "stochprog", "solve", tmp_path / "noisy.py", "--json"]
     ran = subprocess.run(command, capture_output=True, check=True)
     assert (json.loads(ran.stdout)["status"], ran.stderr) == ("converged", b"stray")
+
+
+def test_a_model_file_that_exits_is_a_faulty_one(tmp_path, capsys):
+    assert main(["solve", model_file(tmp_path, "__import__('sys').exit(0)")]) == 2
+    assert "SystemExit" in capsys.readouterr().err

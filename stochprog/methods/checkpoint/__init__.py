@@ -21,7 +21,7 @@ from stochprog.methods.checkpoint.file import UNTOUCHED, read_checkpoint, remove
 from stochprog.methods.checkpoint.fingerprint import Identity
 from stochprog.methods.registry import CLASSES, as_method
 from stochprog.methods.run import Run
-from stochprog.results import Iteration, Status
+from stochprog.results import Iteration, Status, weakest
 
 _STREAMS_PER_START = 2**32
 _SHARE_OF_TIME = 0.05  # that saving after iterations may take
@@ -102,13 +102,20 @@ class Checkpoint:
             run.method, run.details = str(saved["method"]), dict(saved["details"])
             self._state, self._state_owner = dict(saved["state"]), run.method
             run.resumed = copy.deepcopy(self._state)
-        run.lower_bounds = {kind: float(bound) for kind, bound in saved["lower_bounds"].items()}
+        run.lower_bounds |= {weakest(kind): float(bound) for kind, bound in saved["lower_bounds"].items()}
         run.attachments = attachments_from_arrays(saved["attachments"], run)
         best = saved["incumbent"]
         if best["x"] is not None and best["x"].shape != (len(run.program.decision_names),):
             raise ValueError("its decision does not fit the program")
         attachments = attachments_from_arrays(saved["incumbent_attachments"], run)
-        run.incumbent = Step(**{name: best[name] for name in _OF_THE_INCUMBENT}, attachments=attachments)
+        run.incumbent = Step(
+            upper=float(best["upper"]),
+            x=best["x"],
+            objective=float(best["objective"]),
+            upper_guarantee=weakest(best["upper_guarantee"]),
+            note=str(best["note"]),
+            attachments=attachments,
+        )
         asks_more = run.limits.gap < saved["gap"]
         if run.limits.confidence > saved["confidence"]:
             run.forget_sampled_bounds()
