@@ -9,8 +9,10 @@ import numpy as np
 
 from stochprog.arrays import Floats, Ints
 from stochprog.backends.base import cost_scale
+from stochprog.backends.cone_program import typical
 from stochprog.core.magnify import magnification
 from stochprog.core.program import Program
+from stochprog.core.risk import RiskAverseProgram
 from stochprog.deadline import Deadline
 from stochprog.parallel import Workspace
 from stochprog.subproblems.tree_cuts import CutBook, Cuts, Place
@@ -22,6 +24,7 @@ from stochprog.uncertainty.tree_lattice import Branching
 _SOLVERS_PER_STAGE = 16  # further regimes take turns in them
 _MOST_SHARED_WEIGHTS = 1_000_000
 _LEAST_GAIN = 1e-11
+_ROUNDING, _CANCELLED = 1e-15, 1e-6
 _WIDEST_RANGE = 1e7  # of amounts, beyond which the largest would drown in rounding
 _ENOUGH_FAILURES = 4
 NOTHING = np.empty(0)
@@ -69,7 +72,15 @@ def _zoom(program: Program, moved: Floats) -> float:
     if not amounts.any():
         return 1.0
     usual = float(np.quantile(amounts[amounts > 0], 0.5, method="lower"))
+    if isinstance(program, RiskAverseProgram):  # its threshold and excesses are amounts of money
+        usual *= min(typical(program.neutral.cost.base) or 1.0, 1.0)
     return magnification(max(usual, amounts.max() / _WIDEST_RANGE), program.lower, program.upper)
+
+
+def _cancellation(value: float, slopes: Floats, state: Floats) -> float:
+    """What rounding may add to the intercept of a cut from far away, where its terms nearly cancel."""
+    terms = abs(value) + float(np.abs(slopes) @ np.abs(state))
+    return _ROUNDING * terms if abs(value - slopes @ state) < _CANCELLED * terms else 0.0
 
 
 def _shared_weights(step: Branching) -> Floats | None:
@@ -186,9 +197,12 @@ class Future:
                 continue
             shares = shares[shares > 0]
             value = float(shares @ [answer.value for answer in reached])
-            if value > -math.inf and value - _LEAST_GAIN * abs(value) > self.cuts(stage, each).future(state):
+            known = self.cuts(stage, each).future(state)
+            if value > -math.inf and value - _LEAST_GAIN * abs(value) > known:
                 slopes = shares @ np.array([answer.slopes for answer in reached])
-                self._add((stage, each), Cuts.touching(value, slopes, state))
+                rounding = _cancellation(value, slopes, state)
+                if value - 2 * rounding > known:
+                    self._add((stage, each), Cuts.touching(value - rounding, slopes, state))
 
     def forbid(self, stage: int, regime: int, state: Floats, answers: Sequence[Answer]) -> bool:
         """Cuts `state` off if any of the next stage's `answers` is infeasible, and says whether one is."""

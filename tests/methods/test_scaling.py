@@ -4,6 +4,7 @@ import math
 
 import cvxpy as cp
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from scipy import stats
 
@@ -108,6 +109,14 @@ def test_tiny_sides_in_random_programs(seed):
         assert case.false_claims(sp.solve(program, method, gap=1e-6, seed=0)) == []
 
 
+def test_a_cut_from_far_away_does_not_round_over_a_tiny_optimum():
+    traits = Traits(
+        integer_first=True, joint_law=True, tiny_probability=True, cvar=True, cost_scale=1e-6, side_scale=1e-6
+    )
+    case = random_case(158, traits)
+    assert case.false_claims(sp.solve(declared(case), "sddp", abs_gap=0, seed=0)) == []
+
+
 def test_tiny_amounts_stage_by_stage():
     """Shortages of a few hundredths of a millionth are below a solver's own tolerance."""
     assert_all_solve(*shortage(Pyomo, [2e-6, 2.03e-6, 2.06e-6], USUAL, 1e6, 3e6))
@@ -192,3 +201,14 @@ def test_a_conic_recourse_among_tiny_amounts_with_a_side_that_nearly_cancels():
     problem = cp.Problem(cp.Minimize(cost), [x + short - spare == d])
     program = sp.declare(problem, [sp.decide(x), sp.observe(d, sp.Discrete([[4e-15, 2e-6]]))])
     assert sp.evaluate(program, {"x": [0, 0]}).value == pytest.approx(19 * 2e-6 + 5e5 * 4e-12, rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e-12])
+def test_cvar_of_tiny_costs(unit):
+    """For x from 6 to 10 the mean is 13.5 + x / 4, and the worst quarter costs 40 - 2 x."""
+    m = Pyomo()
+    x, y = m.variable("x"), m.variable("y")
+    m.model.met = pyo.Constraint(expr=1e6 * (x + y) >= m.d)
+    m.model.cost = pyo.Objective(expr=unit * (1e6 * (x + 3 * y) + m.d))
+    timeline = [sp.decide(x), sp.observe(m.d, sp.Discrete([2, 6, 10], USUAL))]
+    assert_all_solve(sp.declare(m.model, timeline, risk=sp.CVaR(0.75, 0.5)), 18 * unit)
