@@ -29,7 +29,9 @@ CLAIMS = {"gap only": True, "same interval": False}
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = races.parser_for(__doc__)
     races.add_race_options(parser, MODELS)
-    parser.add_argument("--seeds", type=int, default=1, metavar="N", help="for each peer; SSAM gets 3")
+    parser.add_argument(
+        "--seeds", type=int, default=5, metavar="N", help="a peer's time varies tenfold with its seed"
+    )
     options = parser.parse_args(arguments)
     common = {"time_limit": races.WALL_LIMIT, "workers": options.workers}
     lines: list[list[str]] = []
@@ -37,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for name in options.only:
         model = {name: farmer.build() if name == "farmer" else options.instances / name}
         ours = sp.compare(
-            model, Loaded("ssam"), seeds=3, out=races.subfolder(options.out, name), **common
+            model, Loaded("ssam"), seeds=options.seeds, out=races.subfolder(options.out, name), **common
         ).rows
         every_row += ours
         if (timing := races.median_seconds(ours)) is None:

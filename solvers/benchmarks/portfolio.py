@@ -18,7 +18,7 @@ from models.portfolio import RISK_AVERSION, Market, best_utility, build, expecte
 from stochprog.arrays import Floats
 
 GAP = 1e-4
-REPLICATIONS = 30
+REPLICATIONS, BASELINE_SEEDS = 30, 3
 
 
 def certify(market: Market, gap: float, seeds: int) -> float:
@@ -46,7 +46,7 @@ def _sample_optimum(returns: Floats) -> tuple[float, Floats]:
         return cp.Problem(cp.Maximize(utility), [cp.sum(weights) == 1]).solve(cp.CLARABEL), weights.value
 
 
-def sample_averages(market: Market, gap: float, cap: float, seed: int = 0) -> tuple[float, bool]:
+def sample_averages(market: Market, gap: float, cap: float, seed: int) -> tuple[float, bool]:
     """CPU seconds, and whether multiple replications (Mak, Morton and Wood, 1999) certified `gap` in `cap`.
 
     The sample doubles until the test passes. In the baseline's favour, a hopeless size is left after three
@@ -89,7 +89,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for title, market in {**markets, "made-up data": Market.made_up()}.items():
         print(title)
         ours = certify(market, GAP, options.seeds)
-        theirs, finished = sample_averages(market, GAP, options.cap)
+        runs = sorted(sample_averages(market, GAP, options.cap, seed) for seed in range(BASELINE_SEEDS))
+        theirs, finished = runs[BASELINE_SEEDS // 2]
         print(f"Sample averages in CVXPY: {'certified' if finished else 'not certified'} in {theirs:.1f} s")
         print(f"SSAM is {'' if finished else 'over '}{theirs / ours:.0f} times as fast\n")
     certify(Market.made_up(100), 1e-3, min(options.seeds, 5))
