@@ -1,5 +1,6 @@
-"""Every error that stochprog raises on purpose."""
+"""Every error that stochprog raises on purpose, and the check of a count that many options share."""
 
+from numbers import Integral
 from os import PathLike
 
 
@@ -26,3 +27,8 @@ class MethodError(StochprogError):
 
 class SolverError(StochprogError):
     """A solver failed on a subproblem, also when retried from cold."""
+
+
+def check_count(name: str, count: object, least: int = 1) -> None:
+    if not (isinstance(count, Integral) and int(count) >= least):
+        raise MethodError(f"{name} must be a whole number, {least} or more, not {count!r}")

@@ -1,6 +1,5 @@
 """Checks of arguments that several public functions share."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,6 @@ def checked_seed(seed: int | np.random.Generator | None) -> int:
     if isinstance(seed, int | np.integer) and seed >= 0:
         return int(seed)
     raise MethodError(f"seed must be a whole number, 0 or more, not {seed!r}")
-
-
-def check_count(name: str, count: Any) -> None:
-    if not (isinstance(count, Integral) and int(count) >= 1):
-        raise MethodError(f"{name} must be a whole number, 1 or more, not {count!r}")
 
 
 def is_program(thing: Any) -> bool:

@@ -192,5 +192,5 @@ def _text(key: Hashable) -> str:
     return "" if key is None else ",".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def _few(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
+def _few(names: Sequence[str]) -> str:
+    return ", ".join(names[:6]) + (", ..." if len(names) > 6 else "")

@@ -14,13 +14,13 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from stochprog.api.arguments import check_count, checked_seed
+from stochprog.api.arguments import checked_seed
 from stochprog.api.compare.digests import digest
 from stochprog.api.compare.entries import Entry, model_entries, setup_entries
 from stochprog.api.compare.folder import claimed, finished_runs, key, write_summaries
 from stochprog.api.compare.optima import known_optima
 from stochprog.api.compare.process import Job, run_in_process
-from stochprog.errors import MethodError
+from stochprog.errors import MethodError, check_count
 from stochprog.parallel.pool import usable_cores
 from stochprog.report.comparison import RESULTS_FILE, Comparison
 from stochprog.report.comparison_rows import Row

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, ClassVar
 
-from stochprog.errors import MethodError
+from stochprog.errors import MethodError, check_count
 from stochprog.methods.base import Step
 from stochprog.methods.extensive import Extensive
 from stochprog.methods.ph.hedging import Hedging
@@ -32,8 +32,8 @@ class PH:
     def __post_init__(self) -> None:
         if self.penalty is not None and not (isinstance(self.penalty, Real) and 0 < self.penalty < 1e300):
             raise MethodError(f"ph's penalty must be a number above 0, not {self.penalty!r}")
-        if self.bundle is not None and not (isinstance(self.bundle, Integral) and self.bundle >= 1):
-            raise MethodError(f"ph's bundle must be a whole number, 1 or more, not {self.bundle!r}")
+        if self.bundle is not None:
+            check_count("ph's bundle", self.bundle)
 
     def objection(self, program: Any) -> str | None:
         return Extensive(self.size_limit).objection(program)  # bundles are pieces of the extensive form

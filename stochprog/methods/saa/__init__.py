@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
-from stochprog.errors import MethodError
+from stochprog.errors import MethodError, check_count
 from stochprog.methods import assumptions, decomposition
 from stochprog.methods.base import Step
 from stochprog.methods.run import Run
@@ -32,10 +32,9 @@ class SAA:
     def __post_init__(self) -> None:
         if self.design not in ("auto", *DESIGNS):
             raise MethodError(f"design must be one of auto, {', '.join(DESIGNS)}, not {self.design!r}")
-        if self.samples is not None and not (isinstance(self.samples, int) and self.samples >= 1):
-            raise MethodError(f"samples must be a whole number, 1 or more, not {self.samples!r}")
-        if not (isinstance(self.replications, int) and self.replications >= 2):
-            raise MethodError(f"replications must be a whole number, 2 or more, not {self.replications!r}")
+        if self.samples is not None:
+            check_count("samples", self.samples)
+        check_count("replications", self.replications, 2)
 
     def objection(self, program: Any) -> str | None:
         if objection := assumptions.not_two_stage(program):

@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, ClassVar
 
-from stochprog.errors import MethodError
+from stochprog.errors import check_count
 from stochprog.methods import nested
 from stochprog.methods.base import Step
 from stochprog.methods.nested_search import not_linear_after_first_stage
@@ -30,9 +29,8 @@ class SDDP:
     exact_nodes: int = 10_000
 
     def __post_init__(self) -> None:
-        for option, least in (("outcomes", 1), ("exact_nodes", 0)):
-            if not isinstance(value := getattr(self, option), Integral) or int(value) < least:
-                raise MethodError(f"{option} must be a whole number, {least} or more, not {value!r}")
+        check_count("outcomes", self.outcomes)
+        check_count("exact_nodes", self.exact_nodes, 0)
 
     def objection(self, program: Any) -> str | None:
         if objection := not_linear_after_first_stage(program):

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from stochprog.api.arguments import check_count, check_program, checked_seed
+from stochprog.api.arguments import check_program, checked_seed
 from stochprog.api.costs import DecisionCosts, NotFinite
 from stochprog.api.decision import first_stage_columns
 from stochprog.arrays import Floats
 from stochprog.deadline import Deadline
-from stochprog.errors import MethodError, ModelError
+from stochprog.errors import MethodError, ModelError, check_count
 from stochprog.parallel import Pool
 from stochprog.report.plots.figures import BLUE, DARK, RED, axes_or_new, finish, legend, plain_ticks
 from stochprog.results import Result

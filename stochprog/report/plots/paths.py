@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stochprog.api.arguments import check_count, checked_seed
+from stochprog.api.arguments import checked_seed
 from stochprog.arrays import Floats
-from stochprog.errors import ModelError
+from stochprog.errors import ModelError, check_count
 from stochprog.report.plots.figures import (
     BLUE,
     DARK,
