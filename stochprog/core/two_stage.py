@@ -11,6 +11,7 @@ from stochprog.core.affine import AffineMatrix
 from stochprog.core.magnify import TINY_SIDE, column_factors, largest_finite, magnification, magnified
 from stochprog.core.problem import Problem, cone_rows
 from stochprog.core.program import ClosedForm, Program
+from stochprog.core.risk import RiskAverseProgram
 
 
 def _run(positions: Ints) -> slice:
@@ -85,6 +86,9 @@ class TwoStage:
             if not (self.shift @ ordinary.T).any():  # then only the rare values tell a size
                 ordinary = np.nan_to_num(law.support, posinf=0.0, neginf=0.0)
             size = (abs(self.shift) @ np.abs([*ordinary, law.mean]).max(axis=0)).max()
+        if isinstance(program, RiskAverseProgram) and second.integer.any():
+            # Its excess is an amount of money, which a search over integers could lose in its tolerance.
+            size = (size or 1.0) * min(np.abs(program.neutral.cost.base).max() or 1.0, 1.0)
         linking = self.technology.base.data, self.technology.slopes
         return magnification(size, second.row_lower, second.row_upper, second.lower, second.upper, *linking)
 

@@ -20,7 +20,7 @@ from stochprog.subproblems.tree_stages import Stage
 
 _DUST = 1e-6
 """A violation that the solver's tolerance in the stage before explains, so that no cut could remove it."""
-_LARGEST_BOX = 1e15
+_LARGEST_BOX = 1e19  # HiGHS takes 1e20 for no bound
 _STEEP_CUT, _DOUBT = 1e6, 1e-7
 
 

@@ -212,3 +212,30 @@ def test_cvar_of_tiny_costs(unit):
     m.model.cost = pyo.Objective(expr=unit * (1e6 * (x + 3 * y) + m.d))
     timeline = [sp.decide(x), sp.observe(m.d, sp.Discrete([2, 6, 10], USUAL))]
     assert_all_solve(sp.declare(m.model, timeline, risk=sp.CVaR(0.75, 0.5)), 18 * unit)
+
+
+@pytest.mark.parametrize(
+    ("seed", "method", "traits"),
+    [
+        (
+            4453,
+            "ph",
+            {
+                "ranges": True,
+                "random_matrix": True,
+                "binary_first": True,
+                "integer_recourse": True,
+                "cost_scale": 1e-6,
+            },
+        ),
+        (
+            4538,
+            "sddp",
+            {"random_first_costs": True, "joint_law": True, "dear_first_stage": True, "side_scale": 1e6},
+        ),
+    ],
+    ids=["tiny costs of integer recourse", "a huge threshold"],
+)
+def test_cvar_in_programs_that_the_soak_found(seed, method, traits):
+    case = random_case(seed, Traits(cvar=True, missing_bounds=True, **traits))
+    assert case.false_claims(sp.solve(declared(case), method, seed=seed)) == []
