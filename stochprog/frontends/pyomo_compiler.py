@@ -17,7 +17,6 @@ from stochprog.core.draft import Draft, assemble
 from stochprog.errors import ModelError
 from stochprog.frontends.curvature import negative_curvature
 from stochprog.frontends.pyomo_components import variable_domain
-from stochprog.frontends.pyomo_frozen import warn_of_frozen_parameters
 from stochprog.frontends.pyomo_terms import NONE, ONE, Expander, NonlinearError, Terms, fixed_value
 from stochprog.frontends.pyomo_timeline import Resolved, resolve
 from stochprog.frontends.timeline import Timeline
@@ -31,7 +30,6 @@ _BAD_ARITHMETIC = (ArithmeticError, ValueError, TypeError, PyomoException)
 def compile_pyomo(model: Any, timeline: Timeline) -> Any:
     with PauseGC():  # collections would walk the whole model again and again
         resolved = resolve(model, timeline)
-        warn_of_frozen_parameters(model, resolved.entry)
         try:
             return assemble(_Compiler(resolved).draft(model.name))
         except NonlinearError as error:

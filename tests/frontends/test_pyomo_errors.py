@@ -120,28 +120,3 @@ def test_the_remedy_for_a_disjunction_works():
     pyo.TransformationFactory("gdp.bigm").apply_to(m)
     result = solved(declared(m, [disjunct.binary_indicator_var for disjunct in m.either.disjuncts]))
     assert (result.objective, result.decision["x"]) == pytest.approx((5.25, 7))
-
-
-@pytest.mark.parametrize(
-    "derived",
-    [
-        lambda m: pyo.Param(initialize=m.d / 2),
-        lambda m: pyo.Param(mutable=True, initialize=m.d),
-        lambda m: pyo.Param([1, 2], mutable=True, initialize={1: 3, 2: m.d / 2}),
-        lambda m: pyo.Param([0, 1], initialize=[3, m.d / 2]),
-    ],
-)
-def test_a_param_initialised_from_a_random_one_is_reported(derived):
-    m = newsvendor()
-    m.half = derived(m)
-    with pytest.warns(UserWarning, match="half was initialised from the random d.*Expression"):
-        declared(m)
-
-
-@pytest.mark.filterwarnings("error")
-def test_a_param_initialised_from_a_certain_one_is_not_reported():
-    m = newsvendor()
-    m.price = pyo.Param(mutable=True, initialize=4)
-    m.half = pyo.Param(mutable=True, initialize=m.price / 2)
-    m.cap = pyo.Constraint(expr=m.x <= m.half)
-    assert solved(declared(m)).objective == pytest.approx(4)
