@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from stochprog.deadline import Stopped
 from stochprog.methods.base import Method, Step
 from stochprog.methods.interruption import interruptible, watched_steps
-from stochprog.methods.run import ROUNDING, Run
+from stochprog.methods.run import ROUNDING, Run, size_of_terms
 from stochprog.results import Iteration, Result, Status, relative_gap, weakest
 
 if TYPE_CHECKING:
@@ -87,6 +87,10 @@ def _interval(run: Run) -> tuple[float, float]:
         end + side * ROUNDING * abs(end) if math.isfinite(end) else end
         for end, side in ((lower, -1), (upper, 1))
     )
+    dust = ROUNDING * size_of_terms(
+        run.program, run.incumbent.x
+    )  # what is left of a cancellation has no sign
+    lower, upper = 0.0 if 0 < lower < dust else lower, 0.0 if -dust < upper < 0 else upper
     return (lower + 0.0, upper + 0.0) if run.program.sign == 1 else (0.0 - upper, 0.0 - lower)
 
 

@@ -45,6 +45,13 @@ class Limits:
             raise MethodError("iteration_limit must be 1 or more")
 
 
+def size_of_terms(program: Any, x: Floats | None) -> float:
+    """How large the first-stage objective's terms are at `x`, however much they cancel."""
+    if x is None or not hasattr(program, "cost"):
+        return 0.0
+    return float(abs(program.constant.base[0]) + np.abs(program.cost.base[: len(x)]) @ np.abs(x))
+
+
 class Run:
     """One solve. Everything is a minimisation here; the driver turns results into the user's sense."""
 
@@ -146,10 +153,7 @@ class Run:
         """By default, so small against the objective's own terms that it only matters where they cancel."""
         if self.limits.abs_gap is not None:
             return self.limits.abs_gap
-        x = self.incumbent.x if x is None else x
-        size = 0.0
-        if x is not None and hasattr(self.program, "cost"):
-            size = abs(self.program.constant.base[0]) + np.abs(self.program.cost.base[: len(x)]) @ np.abs(x)
+        size = size_of_terms(self.program, self.incumbent.x if x is None else x)
         return float(max(self.limits.gap * max(1e-4 * size, 1e-6), 1e-12))
 
     @property
