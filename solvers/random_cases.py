@@ -60,7 +60,7 @@ class Traits:
             flags[scale] = float(rng.choice([1.0, 1e6, 1e-6], p=[0.7, 0.15, 0.15]))
         flags["many_scenarios"] &= not flags["integer_recourse"]
         flags["countless_scenarios"] &= not (flags["integer_recourse"] or flags["continuous_law"])
-        flags["rare_disaster"] &= not (flags["countless_scenarios"] or flags["cvar"])
+        flags["rare_disaster"] &= not flags["countless_scenarios"]
         flags["binary_first"] |= flags["integer_recourse"] and bool(rng.random() < 0.4)
         flags["dear_recourse"] &= not flags["dear_first_stage"]
         flags["big_penalty"] &= not flags["dear_recourse"]

@@ -18,12 +18,11 @@ Status = highspy.HighsModelStatus
 _STOPPED = (Status.kTimeLimit, Status.kInterrupt)
 _NO_OPTIMUM = (Status.kUnbounded, Status.kUnboundedOrInfeasible)
 _WATCHED_NONZEROS = 20_000  # a smaller LP ends before anyone could want to interrupt it
-_Basis = highspy.HighsBasisStatus
-_RESTING = np.array([_Basis.kLower, _Basis.kUpper, _Basis.kZero], dtype=object)
 _ATTEMPTS: tuple[dict[str, Any], ...] = (
     {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
     {"presolve": "off"},
     {"solver": "ipm"},
+    {"presolve": "off", "simplex_strategy": 4},  # the primal simplex: the dual one refuses steps of 1e12
 )
 
 
@@ -95,6 +94,8 @@ class Highs:
     def _solve(self, problem: Problem, deadline: Deadline, gap: float, start: Any) -> Solution:
         scale, has_integers = cost_scale(problem.cost), problem.integer.any()
         for options in _ATTEMPTS:
+            if has_integers and "solver" in options:  # some versions would then drop the integers
+                continue
             highs = load(problem, scale, mip_rel_gap=gap, time_limit=deadline.remaining, **options)
             if has_integers or problem.matrix.nnz > _WATCHED_NONZEROS:
                 watch(highs, deadline)
@@ -133,21 +134,6 @@ class Highs:
         )
 
 
-def _statuses(highs: highspy.Highs, problem: Problem, x: Floats, activities: Floats) -> Any:
-    """The columns' and the rows' statuses, if there is a basis. `getBasis` is slow: it makes an object for each."""
-    if not (len(x) and highs.getNumNz() and highs.getInfo().basis_validity):
-        return None
-    outcome, basic = highs.getBasicVariables()
-    if outcome != highspy.HighsStatus.kOk:
-        return None
-    values = np.concatenate([x, activities])
-    below = values - np.concatenate([problem.lower, problem.row_lower])
-    above = np.concatenate([problem.upper, problem.row_upper]) - values
-    statuses = _RESTING[np.where(above < below, 1, np.where(below < np.inf, 0, 2))]
-    statuses[np.where(basic >= 0, basic, len(x) - 1 - basic)] = _Basis.kBasic  # row i is -1 - i
-    return statuses[: len(x)], statuses[len(x) :]
-
-
 def _basis(columns: Any, rows: Any) -> highspy.HighsBasis:
     basis = highspy.HighsBasis()
     basis.col_status, basis.row_status = list(columns), list(rows)
@@ -169,9 +155,9 @@ def _read(highs: highspy.Highs, problem: Problem, scale: float) -> Solution:
     row_duals, column_duals = np.array(solution.row_dual) / scale, np.array(solution.col_dual[:count]) / scale
     objective = problem.objective(x)
     doubt = _doubt(x, column_duals, problem.lower, problem.upper)
-    activities = np.array(solution.row_value)
-    doubt += _doubt(activities, row_duals, problem.row_lower, problem.row_upper)
-    statuses = _statuses(highs, problem, x, activities)
+    doubt += _doubt(np.array(solution.row_value), row_duals, problem.row_lower, problem.row_upper)
+    basis = highs.getBasis()  # `getBasicVariables` is quicker, but can crash where presolve did all the work
+    statuses = (basis.col_status[:count], basis.row_status) if basis.valid and count else None
     return Solution(
         "optimal", problem.tidy(x), objective, objective - doubt, row_duals, column_duals, statuses
     )

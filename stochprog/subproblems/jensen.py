@@ -40,8 +40,12 @@ class JensenMaster:
             strict=True,
         ):
             end = head + cells * size
-            added = old[head:end].reshape(cells, size)[parents[cells:]]
-            statuses.append(np.concatenate([old[:end], added.ravel(), old[end:]]))
+            added = [
+                status
+                for parent in parents[cells:].tolist()
+                for status in old[head + parent * size : head + (parent + 1) * size]
+            ]
+            statuses.append([*old[:end], *added, *old[end:]])
         self.start = tuple(statuses)
 
     def require(self, outcomes: Floats, rays: Floats | None = None) -> bool:

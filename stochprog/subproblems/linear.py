@@ -52,7 +52,8 @@ class LinearRecourse:
         self._rows = stage.moving_rows.astype(np.int32)
         self._row_lower, self._row_upper = second.row_lower[self._rows], second.row_upper[self._rows]
         self._random_costs = np.flatnonzero(np.diff(stage.cost_slope.indptr)).astype(np.int32)
-        can_bunch = stage.has_fixed_recourse and not self._has_integers and second.matrix.nnz
+        # HiGHS drops tiny coefficients, and crashes when asked for the basis of a matrix that has none left.
+        can_bunch = stage.has_fixed_recourse and not self._has_integers and self._highs.getNumNz()
         self._pool = BasisPool(second, stage.moving_rows) if can_bunch else None
         self._screens = bool(can_bunch)
         self._simplex: BatchSimplex | None = None

@@ -13,6 +13,7 @@ from solvers.random_cases import Traits
 from solvers.random_models import declared
 from solvers.random_programs import random_case
 from stochprog.methods.registry import objections
+from support.newsvendors import pooled_demand
 from support.user_cases import Cvxpy, Pyomo
 
 RARE = 1e-12
@@ -149,9 +150,14 @@ def test_an_optimum_of_0_stops_by_abs_gap_and_says_so(law, unit):
     for method in fitting(program) if is_finite else ["auto", "sam"]:
         result = sp.solve(program, method, seed=0, confidence=1 - 1e-6, time_limit=60)
         assert result.status == "converged", method
-        assert result.lower - 1e-13 * unit <= 0 <= result.upper + 1e-13 * unit, method
-        met_the_relative_gap = result.lower * result.upper > 0 and result.gap < 1e-9
-        assert met_the_relative_gap or any("abs_gap" in note for note in result.notes), method
+        assert result.lower <= 0 <= result.upper, method
+        assert any("abs_gap" in note for note in result.notes), method
+
+
+@pytest.mark.parametrize("method", ["extensive", "ssam", "ph"])
+def test_a_huge_penalty_that_presolve_settles_alone(method):
+    program = pooled_demand(sp.Discrete([2, 6, 10]), 1, price=1e19, capacity=5)
+    assert sp.solve(program, method, seed=0).objective == pytest.approx(2e19)
 
 
 class TestOutcomesThatNoSampleHolds:
@@ -239,3 +245,10 @@ def test_cvar_of_tiny_costs(unit):
 def test_cvar_in_programs_that_the_soak_found(seed, method, traits):
     case = random_case(seed, Traits(cvar=True, missing_bounds=True, **traits))
     assert case.false_claims(sp.solve(declared(case), method, seed=seed)) == []
+
+
+def test_a_recourse_whose_only_coefficient_is_too_small_to_count():
+    m = Pyomo()
+    x, y = m.variable("x", 0, 20), m.variable("y", 0, 1)
+    program = m.declare("min", x + y, [x + 1e-14 * y >= m.d], [x], stats.uniform(0, 10))
+    assert sp.solve(program, "ssam", seed=0).objective == pytest.approx(10)
