@@ -7,7 +7,7 @@ from itertools import pairwise
 _DATES = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "yyyymm", "yyyymmdd"}
 _COUNTERS = {"", "#", "id", "index", "no", "no.", "row", "obs", "observation", "scenario", "unnamed: 0"}
 _CALENDAR = {"year", "quarter", "month", "week", "day", "period"}
-_CALENDAR_WORD = re.compile(r"\b(date|time|year|month|day|period)s?\b")
+_CALENDAR_WORD = re.compile(r"(date|time|year|month|day|period)s?\b")  # as a heading's first word
 _YEAR, _MONTH, _DAY = (
     r"(?P<year>(?:1[89]|2[01])\d\d)",
     r"(?P<month>0[1-9]|1[0-2])",
@@ -32,7 +32,7 @@ def only_counts(name: str | None, cells: Sequence[str]) -> bool:
     """Row numbers, and dates that look like numbers."""
     if name is not None and name.casefold() in _COUNTERS | _CALENDAR and all(map(str.isdecimal, cells)):
         return bool(name) or len(set(cells)) == len(cells)
-    is_announced = bool(_CALENDAR_WORD.search((name or "").casefold().replace("_", " ")))
+    is_announced = bool(_CALENDAR_WORD.match((name or "").casefold().replace("_", " ")))
     return len(cells) >= (2 if is_announced else _FEWEST_DATES) and _are_dates_in_order(cells)
 
 

@@ -149,3 +149,8 @@ def test_the_public_returns_read_as_in_pandas(shared_data):
     frame, law = pd.read_csv(path, index_col="date"), sp.Empirical(path)
     assert law.columns == tuple(frame.columns)
     np.testing.assert_allclose(law.values, frame.to_numpy(), rtol=1e-14)
+
+
+def test_a_heading_that_only_mentions_time_announces_no_dates(tmp_path):
+    (path := tmp_path / "data.csv").write_text("lead_time,cost\n1905.10,1\n2010.11,2\n2011.12,4\n")
+    assert sp.Empirical(path).columns == ("lead_time", "cost")
