@@ -27,6 +27,7 @@ _CORNER_WORK = 200_000  # corners times the recourse's rows and columns
 _MOST_WITNESSES = 8
 _MOST_DIRECTIONS = 1000
 _CLIMBS = 3
+_CLEAR_MOVE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,9 @@ class FeasibilityCheck:
             return self._harmless[1]
         # Only the direction in which a coordinate moves the rows matters, and a new decision seldom turns it.
         moves = self._stage.movement(x)[1] @ self._axes.loadings
-        moves /= np.abs(moves).max(axis=0, initial=1e-300)
+        # A tiny move keeps its size, since the solver's verdict on it depends on that.
+        sizes = np.abs(moves).max(axis=0, initial=0.0)
+        moves /= np.where(sizes > _CLEAR_MOVE, sizes, 1.0)
         if self._harmless is None or not np.array_equal(moves, self._harmless[0]):
             directions = self._axes.loadings.T
             values = self._recession(x, np.vstack([-directions, directions])).values
