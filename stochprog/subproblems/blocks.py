@@ -13,7 +13,7 @@ from stochprog.parallel import Workspace
 from stochprog.subproblems.linear import LinearRecourse
 from stochprog.subproblems.master import with_rows
 from stochprog.subproblems.oracle import kept_recourse, kept_stage, make_recourse
-from stochprog.subproblems.recourse import Batch
+from stochprog.subproblems.recourse import Batch, Recourse
 from stochprog.subproblems.samples import Sample
 from stochprog.subproblems.stored_cuts import SharedDuals, StoredCuts
 
@@ -135,11 +135,8 @@ class _Block:
         )
 
     def recede(self, direction: Floats) -> Part:
-        workspace, (outcomes, weights) = self._workspace, self.scenarios()
-        recourse = workspace.keep(
-            "far recourse", lambda: make_recourse(far_out(kept_stage(workspace)), workspace.deadline)
-        )
-        values = recourse(direction, outcomes).values
+        outcomes, weights = self.scenarios()
+        values = far_recourse(self._workspace)(direction, outcomes).values
         cost = math.inf if values.max() == math.inf else float(weights @ values)
         return Part(self._groups, np.empty(0), np.empty(0), cost, evaluations=len(weights))
 
@@ -178,6 +175,12 @@ def do_job(workspace: Workspace, job: Job) -> list[Any]:
         if index not in shelf.blocks:
             shelf.blocks[index] = _Block(workspace, layout, index)
     return [getattr(shelf.blocks[index], job.action)(job.x) for index in job.blocks]
+
+
+def far_recourse(workspace: Workspace) -> Recourse:
+    return workspace.keep(
+        "far recourse", lambda: make_recourse(far_out(kept_stage(workspace)), workspace.deadline)
+    )
 
 
 def far_out(stage: TwoStage) -> TwoStage:

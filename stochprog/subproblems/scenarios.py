@@ -9,7 +9,7 @@ import numpy as np
 
 from stochprog.arrays import Floats
 from stochprog.parallel import Workspace
-from stochprog.subproblems.blocks import Job, Layout, Part, do_job, drawn
+from stochprog.subproblems.blocks import Job, Layout, Part, do_job, drawn, far_recourse
 from stochprog.subproblems.extensive import extensive_size
 from stochprog.subproblems.oracle import kept_recourse, kept_stage, make_recourse
 from stochprog.subproblems.recourse import Recourse
@@ -120,6 +120,9 @@ class Scenarios:
 
     def far_slope(self, direction: Floats) -> float:
         """The slope of the expected recourse cost far out along `direction`; +inf if it turns infeasible."""
+        guards = self.witnesses[:0] if self._guards is None else self._guards.outcomes
+        if len(guards) and far_recourse(self._pool.local)(direction, guards).values.max() == math.inf:
+            return math.inf
         costs = [part.cost for part in self._map("recede", range(self._layout.blocks), direction).values()]
         return math.inf if math.inf in costs else sum(costs)
 

@@ -20,6 +20,7 @@ from stochprog.subproblems.scenarios import Guards, Scenarios
 
 _SLOPE_SAMPLES = 12
 _MOST_REFUTATIONS = 3
+_FAR = 1e6
 
 
 class Candidates:
@@ -111,7 +112,10 @@ class Candidates:
             if solved.x is None or (outcome := self._rare.bottomless(solved.x)) is None:
                 return None
             shown = run.program.uncertainty.names.show(outcome)
-            note = f"The recourse improves without end in the outcome ({shown}), however rare that is."
+            note = (
+                f"The recourse improves without end in the outcome ({shown}), however rare that is. "
+                "Limit what can be bought or sold, or truncate the law."
+            )
         elif not stage.has_fixed_recourse or stage.technology.is_random or stage.first_cost_slope.nnz:
             if stage.second.integer.any():
                 return None
@@ -127,9 +131,18 @@ class Candidates:
             run.deadline.check()
             if x is None:
                 return self._infeasible(outcomes[:0])
-            verdict = self.check.test(x[: len(stage.first.cost)])
-            if not (verdict.infeasible and self._guard(verdict)):
-                return Step(status="unbounded", note=note)
+            x = x[: len(stage.first.cost)]
+            verdict = self.check.test(x)
+            if verdict.infeasible and self._guard(verdict):
+                continue
+            if solved.ray is not None and solved.ray.any():  # an outcome that no sample held may end the ray
+                far = self.check.test(
+                    x + _FAR * (1 + np.abs(x).max()) * solved.ray / np.abs(solved.ray).max()
+                )
+                if far.infeasible:
+                    self._guard(far)
+                    return None
+            return Step(status="unbounded", note=note)
 
     def _falls(self, ray: Floats, size: int, error: float) -> bool:
         samples = [self._sampler.sample(size) for _ in range(_SLOPE_SAMPLES)]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from stochprog.arrays import Floats
-from stochprog.errors import MethodError
+from stochprog.methods.registry import refusal
 from stochprog.methods.run import Run
 from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.discrete import Discrete
@@ -16,8 +16,8 @@ from stochprog.uncertainty.law import ContinuousLaw, Law
 _MOST_PROBES, _MOST_ENTRIES = 128, 1000
 _EDGE, _FAR = 1e-9, 1e4  # a probability, and a multiple of the range between those quantiles
 # Samples reach into the ends of a scalar law, but not among the rows of a joint one.
-_RARE_VALUE, _RARE_ROW = 1e-6, 1e-4
-_FINEST_GAP, _HARMLESS_SHARE = 1e-5, 0.25
+_RARE_VALUE, _RARE_ROW = 1e-8, 1e-4
+_FINEST_GAP, _HARMLESS_SHARE = 4e-3, 0.25
 
 
 class RareOutcomes:
@@ -70,12 +70,12 @@ class RareOutcomes:
         size = max(abs(cost), float(np.ptp(ordinary)))
         if hidden.sum() > _HARMLESS_SHARE * max(run.tolerance(size, x), _FINEST_GAP * size):
             worst = int(hidden.argmax())
-            raise MethodError(
-                f"saa would miss ({run.program.uncertainty.names.show(outcomes[len(ordinary) + worst])}): one "
+            reason = (
+                f"it would miss ({run.program.uncertainty.names.show(outcomes[len(ordinary) + worst])}): one "
                 f"of these values has a probability of {probabilities[worst]:.2g}, too small to be drawn, yet "
-                f"it moves the expected objective by {hidden[worst]:.2g}. 'ssam', 'level' and 'extensive' "
-                "weigh every outcome"
+                f"it moves the expected objective by {hidden[worst]:.2g}"
             )
+            raise refusal("saa", reason, run.program)
 
     @cached_property
     def _rare_values(self) -> tuple[Floats, Floats] | None:
