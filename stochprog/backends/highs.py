@@ -106,7 +106,12 @@ class Highs:
             status = highs.getModelStatus()
             if status == Status.kOptimal or (status in _STOPPED and has_integers):
                 solution = _read(highs, problem, scale)
-                return self._polished(problem, solution, deadline) if has_integers else solution
+                if not has_integers or solution.x is None:
+                    return solution
+                polished = self._polished(problem, solution, deadline)
+                if not problem.breaks_a_row(solution.x) or _is_settled(problem, polished, gap):
+                    return polished
+                return self._branched(problem, np.array(highs.getSolution().col_value), deadline, gap)
             if status in _STOPPED:
                 return Solution("stopped")
             # Presolve and tight tolerances both call some feasible problems infeasible: ask again without.
@@ -116,6 +121,23 @@ class Highs:
                 feasible = self.solve(replace(problem, cost=np.zeros_like(problem.cost)), deadline)
                 return Solution("unbounded", feasible.x, -math.inf) if feasible.x is not None else feasible
         raise SolverError(f"HiGHS failed, also from cold: {highs.modelStatusToString(status)}")
+
+    def _branched(self, problem: Problem, x: Floats, deadline: Deadline, gap: float) -> Solution:
+        """HiGHS takes 1e-7 for a whole number, though times a big M it opens a row. This branches on it."""
+        weights = abs(problem.matrix).max(axis=0).toarray().ravel()
+        leaks = np.abs(x - x.round()) * weights * (problem.integer & (problem.lower < problem.upper))
+        if not leaks.any():
+            raise SolverError("HiGHS's whole numbers break a constraint; make its big-M coefficients smaller")
+        column, whole = int(leaks.argmax()), float(x.round()[leaks.argmax()])
+        low, high, parts = problem.lower[column], problem.upper[column], []
+        for ends in ((whole, whole), (low, whole - 1), (whole + 1, high)):
+            if ends[0] <= ends[1]:
+                lower, upper = problem.lower.copy(), problem.upper.copy()
+                lower[column], upper[column] = ends
+                parts.append(self.solve(replace(problem, lower=lower, upper=upper), deadline, gap=gap))
+        best = min(parts, key=lambda part: part.objective)
+        status = "stopped" if any(part.status == "stopped" for part in parts) else best.status
+        return replace(best, status=status, bound=min(part.bound for part in parts))
 
     def _polished(self, problem: Problem, solution: Solution, deadline: Deadline) -> Solution:
         """A search over integers lets rows be broken by 1e-6, which a recourse would call infeasible."""
@@ -132,6 +154,13 @@ class Highs:
         return replace(
             solution, x=rest.x, objective=rest.objective, bound=min(solution.bound, rest.objective)
         )
+
+
+def _is_settled(problem: Problem, solution: Solution, gap: float) -> bool:
+    """Whether it is feasible, and as near to its bound as was asked or as time allowed."""
+    is_near = solution.objective - solution.bound <= max(gap, 1e-6) * abs(solution.objective)
+    is_feasible = solution.x is not None and not problem.breaks_a_row(solution.x)
+    return is_feasible and (is_near or solution.status == "stopped")
 
 
 def _basis(columns: Any, rows: Any) -> highspy.HighsBasis:

@@ -12,7 +12,7 @@ from stochprog.core.magnify import TINY_SIDE
 from stochprog.core.problem import Problem
 from stochprog.deadline import Deadline
 
-_TINY_COEFFICIENT, _HUGE_COEFFICIENT = 1e-5, 1e9
+_TINY_COEFFICIENT, _LARGE_COEFFICIENT, _HUGE_COEFFICIENT = 1e-5, 1e5, 1e9
 _LEAST_COEFFICIENT = 1e-11  # a solver would drop a smaller one
 _DUST = 1e-14  # what is left of a cancellation
 
@@ -46,6 +46,8 @@ class Rescaled:
             upper=problem.upper / columns,
         )
         found = self.backend.solve(shown, deadline, gap=gap, start=start)
+        if found.x is not None and problem.integer.any() and problem.breaks_a_row(found.x * columns):
+            return self.backend.solve(problem, deadline, gap=gap)  # a big M set a unit far above the amounts
         return replace(
             found,
             x=None if found.x is None else found.x * columns,
@@ -69,11 +71,14 @@ def in_good_units(backend: Backend, problem: Problem) -> Backend:
 
 
 def _is_badly_scaled(problem: Problem) -> bool:
-    entries = np.abs(problem.matrix.data)
+    entries = np.abs(problem.matrix.tocsr().data)
     if entries.max() > _HUGE_COEFFICIENT:
         return True
     if not problem.integer.any():
         return False
+    # Beside large amounts, such a price leaves rounding errors that the search mistakes for violations.
+    if (entries[~problem.integer[problem.matrix.tocsr().indices]] > _LARGE_COEFFICIENT).any():
+        return True
     # A search over integers lets rows and bounds be broken by 1e-6, which may be all there is of an amount.
     sizes = abs(problem.matrix)
     amounts = _sides(problem) + sizes @ problem.integer

@@ -56,6 +56,12 @@ class Problem:
         curvature = 0.0 if self.quadratic is None else x @ (self.quadratic @ x) / 2
         return float(self.constant + self.cost @ x + curvature)
 
+    def breaks_a_row(self, x: Floats) -> bool:
+        """By more than a solver's tolerance explains, judged by the size of the row's own terms at `x`."""
+        activity = self.matrix @ x
+        excess = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        return bool((excess > 1e-5 * (1 + abs(self.matrix) @ np.abs(x))).any())
+
     def tidy(self, x: Floats) -> Floats:
         """`x` without a solver's dust: whole where it must be, and within its bounds."""
         return np.clip(np.where(self.integer, np.round(x), x), self.lower, self.upper)

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stochprog.arrays import Bools, Floats, Ints, triplets
+from stochprog.backends import backend_for
 from stochprog.backends.base import cost_scale
-from stochprog.backends.highs import Highs, Status, load, watch
+from stochprog.backends.highs import Status, load, watch
 from stochprog.core.two_stage import TwoStage
 from stochprog.deadline import Deadline, Stopped
 from stochprog.errors import SolverError
@@ -32,6 +33,7 @@ _COMPILING_SECONDS = 30
 # A tolerated violation understates the cost, so it is tolerated only where nothing else is feasible: a
 # master's decision may lie that little outside.
 _STRICT, _LENIENT = 1e-9, 1e-7
+_BIG_M = 1e3
 VIOLATION = 1e-6
 """The least total violation that counts as infeasible without asking the solver."""
 
@@ -41,6 +43,7 @@ class LinearRecourse:
         second = stage.second
         self._stage, self._deadline = stage, deadline
         self._has_integers = bool(second.integer.any())
+        self._has_big_m = self._has_integers and np.abs(second.matrix.data).max(initial=0.0) > _BIG_M
         slopes, columns, _ = triplets(stage.cost_slope)
         self._scale = cost_scale(np.abs(second.cost) + np.bincount(columns, np.abs(slopes), len(second.cost)))
         self._highs = load(second, self._scale, mip_rel_gap=0.0)
@@ -202,7 +205,14 @@ class LinearRecourse:
             highs.run()
             highs.setOptionValue("primal_feasibility_tolerance", _STRICT)
         self.solves += 1
-        return int(refused) >= 0 and highs.getModelStatus() == Status.kOptimal
+        is_optimal = int(refused) >= 0 and highs.getModelStatus() == Status.kOptimal
+        return is_optimal and not (self._has_big_m and self._rounding_matters())
+
+    def _rounding_matters(self) -> bool:
+        """Whether a value that HiGHS takes for whole is far enough off to open a big-M row."""
+        second = self._stage.second
+        y = np.array(self._highs.getSolution().col_value)
+        return bool(np.abs(second.matrix @ (y - second.tidy(y))).max() > VIOLATION)
 
     @cached_property
     def _random_coefficients(self) -> tuple[list[list[int]], Floats, Ints]:
@@ -219,7 +229,7 @@ class LinearRecourse:
         self._highs.clearSolver()
         problem = self._stage.recourse_problem(x, outcome)
         try:
-            solution = Highs().solve(problem, self._deadline)
+            solution = backend_for(problem).solve(problem, self._deadline)
         except SolverError as error:
             raise SolverError(f"{error}, on the recourse of the outcome {outcome.tolist()}") from error
         if solution.status == "stopped":

@@ -88,7 +88,7 @@ class StageSolver:
         self.stage, self.scale, self.deadline = blueprint.stage, blueprint.scale, deadline
         self.cuts = Cuts.none(len(self.stage.outgoing))
         self._plan, self._zoom = blueprint, blueprint.zoom
-        self._highs = load(blueprint.bare, self.scale, presolve="off")
+        self._highs = load(blueprint.bare, self.scale, presolve="off", primal_feasibility_tolerance=1e-9)
         self._has_steep_cut = False
 
     def use(self, cuts: Cuts) -> None:

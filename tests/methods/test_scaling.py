@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import stochprog as sp
+from solvers import soak
 from solvers.random_cases import Traits
 from solvers.random_models import declared
 from solvers.random_programs import random_case
@@ -252,3 +253,38 @@ def test_a_recourse_whose_only_coefficient_is_too_small_to_count():
     x, y = m.variable("x", 0, 20), m.variable("y", 0, 1)
     program = m.declare("min", x + y, [x + 1e-14 * y >= m.d], [x], stats.uniform(0, 10))
     assert sp.solve(program, "ssam", seed=0).objective == pytest.approx(10)
+
+
+@pytest.mark.parametrize("big", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize(("method", "late"), [("extensive", False), ("lshaped", False), ("extensive", True)])
+def test_a_big_m_row_is_not_opened_by_a_nearly_whole_number(big, method, late):
+    """Site 3 costs 45 + 140; any smaller order pays 3 a unit in some outcome, and the 10 for doing so."""
+    m = pyo.ConcreteModel()
+    m.d, sites = pyo.Param(mutable=True), range(4)
+    m.open, m.rush = pyo.Var(sites, within=pyo.Binary), pyo.Var(within=pyo.Binary)
+    m.x, m.y = pyo.Var(sites, bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.link = pyo.Constraint(sites, rule=lambda m, i: m.x[i] <= big * m.open[i])
+    m.rushed = pyo.Constraint(expr=m.y <= big * m.rush)
+    m.meet = pyo.Constraint(expr=sum(m.x.values()) + m.y >= m.d)
+    building = sum((30 + 5 * i) * m.open[i] + (1.3 - 0.1 * i) * m.x[i] for i in sites)
+    m.cost = pyo.Objective(expr=building + 3 * m.y + 10 * m.rush)
+    first = sp.decide(m.open, m.x, *([] if late else [m.rush]))
+    program = sp.declare(m, [first, sp.observe(m.d, sp.Discrete([60, 100, 140]))])
+    result = sp.solve(program, method)
+    assert (result.lower, result.upper) == pytest.approx((185, 185))
+    assert sp.evaluate(program, result.decision).value == pytest.approx(185)
+
+
+def test_a_poisson_tail_is_no_reason_for_saa_to_refuse():
+    demand, price = stats.poisson(20), 1e4
+    optimum = min(x + price * demand.sf(np.arange(x, 200)).sum() for x in range(80))
+    result = sp.solve(pooled_demand(demand, 1, price=price), "saa", gap=0.01, confidence=0.999, seed=0)
+    assert result.lower <= optimum <= result.upper < math.inf
+
+
+@pytest.mark.parametrize(
+    ("number", "method"),
+    [(280, "ph"), (1431, "ph"), (532, "ph"), (891, "level"), (1498, "sddp"), (209, "sddp"), (1933, "saa")],
+)
+def test_random_programs_whose_scales_compound(number, method):
+    assert [trial.faults for trial in soak.trials(number, [method]) if trial.failed] == []

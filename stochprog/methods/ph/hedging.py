@@ -10,6 +10,7 @@ import numpy as np
 
 from stochprog.arrays import Floats
 from stochprog.deadline import Stopped
+from stochprog.errors import SolverError
 from stochprog.methods.base import Step
 from stochprog.methods.extensive import Extensive
 from stochprog.methods.ph.bundles import Bundles, Scenarios
@@ -109,7 +110,10 @@ class Hedging:
         run, bundles = self._run, self._bundles
         lower = -math.inf
         for _ in range(_RAY_PASSES):
-            prices = self._hulls.bounding(bundles.balanced(self._prices))
+            try:
+                prices = self._hulls.bounding(bundles.balanced(self._prices))
+            except SolverError:  # nearly parallel rays: no bound this time
+                break
             if prices is None:  # a conic ray is too rough to prove anything
                 self._bottomless = not run.program.cones and run.program.quadratic is None
                 break

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from stochprog.errors import check_count
+from stochprog.errors import SolverError, check_count
 from stochprog.methods import nested
 from stochprog.methods.base import Step
 from stochprog.methods.nested_search import not_linear_after_first_stage
@@ -48,6 +48,12 @@ class SDDP:
     def iterate(self, run: Run) -> Iterator[Step]:
         noise = Noise.suiting(run.program, self.outcomes, run.seed)
         noise = Noise(noise.kind, int(run.resumed.get("noise_size", noise.size)), noise.seed)
-        if noise.kind == "sampled":
-            return SampledTraining(run, noise).steps()
-        return Training(run, noise, self.exact_nodes).steps()
+        try:
+            if noise.kind == "sampled":
+                yield from SampledTraining(run, noise).steps()
+            else:
+                yield from Training(run, noise, self.exact_nodes).steps()
+        except (
+            SolverError
+        ) as error:  # cuts and states can outgrow the solver where the model's numbers do not
+            yield Step(note=f"The run ended with the bounds it had, as a stage could not be solved: {error}.")
