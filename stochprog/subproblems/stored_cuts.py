@@ -55,7 +55,10 @@ class SharedDuals:
             np.zeros((capacity, width)),
             np.zeros((capacity, dimension)),
         )
-        self._rough_slopes = np.zeros((capacity, dimension), dtype=np.float32)
+        # A column for each tangent: its slopes in the outcome, and last its height at the centre in hand.
+        self._rough = np.zeros((dimension + 1, capacity), dtype=np.float32)
+        # Kept, since Dask tells its workers to hand large arrays back to the system at once.
+        self._scores = np.empty(_CHUNK * capacity, dtype=np.float32)
         self._keys, self._last_best = np.full(capacity, np.nan), np.zeros(capacity, dtype=int)
         self._filled = self._clock = 0
 
@@ -64,13 +67,13 @@ class SharedDuals:
         count, centre = max(self._filled, 1), outcomes[0]
         constants = self._constants[:count] + self._decision_slopes[:count] @ x
         at_centre = constants + self._outcome_slopes[:count] @ centre
-        lags = (at_centre - at_centre.max() if self._filled else at_centre).astype(np.float32)
+        self._rough[-1, :count] = at_centre - at_centre.max() if self._filled else 0.0
+        moves = np.column_stack([outcomes - centre, np.ones(len(outcomes))]).astype(np.float32)
         chosen = np.empty(len(outcomes), dtype=int)
         for start in range(0, len(outcomes), _CHUNK):
-            scores = (outcomes[start : start + _CHUNK] - centre).astype(np.float32) @ self._rough_slopes[
-                :count
-            ].T
-            scores += lags
+            some = moves[start : start + _CHUNK]
+            scores = self._scores[: len(some) * count].reshape(len(some), count)
+            np.matmul(some, self._rough[:, :count], out=scores)
             chosen[start : start + _CHUNK] = scores.argmax(axis=1)
         self._clock += 1
         self._last_best[chosen] = self._clock
@@ -87,7 +90,7 @@ class SharedDuals:
         self._clock += 1
         self._keys[slots], self._last_best[slots] = keys[fresh], self._clock
         self._decision_slopes[slots] = batch.decision_slopes[new]
-        self._outcome_slopes[slots] = self._rough_slopes[slots] = batch.outcome_slopes[new]
+        self._outcome_slopes[slots] = self._rough.T[slots, :-1] = batch.outcome_slopes[new]
         rises = batch.decision_slopes[new] @ x + np.einsum(
             "ij,ij->i", batch.outcome_slopes[new], outcomes[new]
         )
