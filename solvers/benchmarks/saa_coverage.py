@@ -15,6 +15,7 @@ from scipy import stats
 import stochprog as sp
 from solvers.benchmarks.coverage import PGP2_OPTIMUM
 from solvers.known_optima import Known, enumerated, most_misses, rare_tail
+from solvers.known_shortages import outages, squared_shortage
 
 
 def random_prices() -> Known:
@@ -50,6 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         ("pgp2", pgp2, "lhs", 0.02),
         ("random prices", random_prices(), "sobol", 0.03),
         ("rare tail", rare_tail(), "sobol", 0.01),
+        ("40 outages", outages(), "lhs", 0.05),
+        ("squared shortage", squared_shortage(), "sobol", 0.01),
     ]
     print(f"At 95%, up to {most_misses(seeds)} misses in {seeds} runs are noise.\n")
     print("| model | design | gap | covered | converged | median evaluations |\n" + "|---" * 6 + "|")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochprog.api.arguments import check_program, checked_seed
-from stochprog.api.costs import FiniteCosts, NotFinite, in_users_sense
+from stochprog.api.costs import DecisionCosts, FiniteCosts, NotFinite, in_users_sense
 from stochprog.api.decision import first_stage_columns
 from stochprog.api.evaluate import evaluate
 from stochprog.api.solve import solve
@@ -22,9 +22,11 @@ from stochprog.errors import MethodError
 from stochprog.methods.base import Method
 from stochprog.methods.registry import as_method
 from stochprog.methods.run import Limits
+from stochprog.parallel import Pool
 from stochprog.results import Estimate, Result
 from stochprog.results.estimate import weakest
 from stochprog.subproblems.oracle import make_recourse
+from stochprog.subproblems.samples import Tilts
 
 _FEWEST_SAMPLES = 32
 _EXACT_GAP = 1e-9
@@ -88,13 +90,14 @@ def analyze(
     hindsight = _costs(foresight, np.empty(0))
     mean_decision = _mean_decision(program, foresight)
     streams = np.random.default_rng([seed, 2])
+    tilts: Tilts = ()
 
     def expected(costs: Costs) -> Estimate:
         finite = FiniteCosts(program.uncertainty, costs, "It")
         try:
             if is_small:
                 return finite.exact_mean()
-            return finite.sampled_mean("auto", int(samples), level, int(streams.integers(2**31)))
+            return finite.sampled_mean("auto", int(samples), level, int(streams.integers(2**31)), tilts)
         except NotFinite as found:
             return found.estimate
 
@@ -109,8 +112,10 @@ def analyze(
     if program.stages == 2 and not is_small:
         # Differences on common outcomes vary far less. They are taken from the decision that was found,
         # which is worse than the optimum by at most the width of the result's interval.
-        stage = TwoStage.of(program)
-        planned = _costs(stage, first_stage_columns(program, result))
+        stage, x = TwoStage.of(program), first_stage_columns(program, result)
+        planned = _costs(stage, x)
+        with Pool(program, Deadline(), workers=1) as pool:
+            tilts = DecisionCosts(program, x, pool).tilts(int(samples), seed)
         optimum = replace(optimum, value=0.0, lower=result.lower - result.upper, upper=0.0)
     evpi = _gain(optimum, expected(_less(hindsight, planned)))
 

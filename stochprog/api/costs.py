@@ -18,13 +18,19 @@ from stochprog.sampling.designs import draw_chunks
 from stochprog.sampling.moments import Moments
 from stochprog.sampling.replicates import repeated_design
 from stochprog.subproblems.feasibility import FeasibilityCheck
+from stochprog.subproblems.hazards import hazards_of
 from stochprog.subproblems.oracle import Oracle, kept_stage
+from stochprog.subproblems.samples import Sample, Tilts
 from stochprog.uncertainty.vector import Uncertainty
 
 AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 DEFAULT_SAMPLES = 10_000
 _ENUMERATED_SIZE = 20_000_000  # outcomes times the recourse's rows and columns
-_LEAST_FOR_A_DESIGN = 128
+_LEAST_FOR_A_DESIGN, _LEAST_FOR_TILTS = 128, 1000
+_SAMPLES_PER_REPEATED_POINT, _LARGEST_REPEAT = (
+    48,
+    4096,
+)  # with its tails and tilts, that leaves some 24 repeats
 _CHUNK = 2**15
 
 
@@ -75,7 +81,9 @@ class FiniteCosts:
         value = math.fsum(probabilities @ self(outcomes) for outcomes, probabilities in parts)
         return Estimate(value, 0.0, value, value, count, 1.0, "exact", "exact")
 
-    def sampled_mean(self, design: str, samples: int, confidence: float, seed: int) -> Estimate:
+    def sampled_mean(
+        self, design: str, samples: int, confidence: float, seed: int, tilts: Tilts = ()
+    ) -> Estimate:
         """The design `auto` is `lhs` if the law has quantiles and the samples are enough, else `plain`."""
         if design == "auto":
             design = "lhs" if self._law.invertible and samples >= _LEAST_FOR_A_DESIGN else "plain"
@@ -83,12 +91,23 @@ class FiniteCosts:
             moments = Moments()
             for outcomes in draw_chunks(self._law, design, samples, np.random.default_rng(seed)):
                 moments.add(self(outcomes))
+        elif tilts:
+            moments = self._tilted_repeats(design, samples, seed, tilts)
         else:
             moments = repeated_design(self._law, self, design, samples, seed)
         ends = mean_interval(moments, 1 - confidence)
         return Estimate(
             moments.mean, moments.stderr, *ends, self.evaluations, confidence, "asymptotic", design
         )
+
+    def _tilted_repeats(self, design: str, samples: int, seed: int, tilts: Tilts) -> Moments:
+        size = 2 ** int(math.log2(min(samples / _SAMPLES_PER_REPEATED_POINT, _LARGEST_REPEAT)))
+        estimates, most = Moments(), self.evaluations + samples
+        while True:
+            outcomes, weights = Sample(design, size, (seed, 1, estimates.count), tilts).draw(self._law)
+            if self.evaluations + len(outcomes) > most:
+                return estimates
+            estimates.add(np.array([weights @ self(outcomes)]))
 
     def _infinite(self, cost: float, outcome: Floats) -> Estimate:
         names = self._law.names
@@ -110,6 +129,16 @@ class DecisionCosts(FiniteCosts):
         if isinstance(self._program, Program):
             check = FeasibilityCheck(self._program, kept_stage(self._pool.local), Deadline())
             self(check.test(self._x).outcomes[:1])
+
+    def tilts(self, samples: int, seed: int) -> Tilts:
+        """Towards values that are costly only together, if there are any and the samples are enough to use them."""
+        if not isinstance(self._program, Program) or samples < _LEAST_FOR_TILTS:
+            return ()
+        hazards = hazards_of(Oracle(self._pool), kept_stage(self._pool.local), self._law)
+        if hazards is None:
+            return ()
+        hazards.search(self._x, 0.0, np.random.default_rng(seed))
+        return hazards.portable_tilts
 
 
 def _total_costs(program: Any, x: Floats, pool: Pool, outcomes: Floats) -> Floats:

@@ -70,7 +70,9 @@ def evaluate(
                 budget = int(samples or filtered.DEFAULT_SAMPLES)
                 estimate = filtered.filtered_estimate(program, x, costs, budget, confidence, seed)
             else:
-                estimate = costs.sampled_mean(method, int(samples or DEFAULT_SAMPLES), confidence, seed)
+                budget = int(samples or DEFAULT_SAMPLES)
+                tilts = () if method == "plain" else costs.tilts(budget, seed)
+                estimate = costs.sampled_mean(method, budget, confidence, seed, tilts)
         except NotFinite as found:
             estimate = found.estimate
     return in_users_sense(estimate, program)

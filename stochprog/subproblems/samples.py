@@ -6,11 +6,17 @@ import numpy as np
 
 from stochprog.arrays import Bools, Floats
 from stochprog.sampling.designs import draw_sample
+from stochprog.sampling.tilts import Bins
+from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.law import Law
 from stochprog.uncertainty.vector import Uncertainty
 
+Tilts = tuple[tuple[float, ...], ...]
+"""Rows of `sampling.tilts`, in a form that can be compared and hashed."""
+
 _TAIL_MASS, _DEEPEST_TAIL = 0.01, 1e-7
 _POINTS_PER_TAIL_POINT, _FEWEST_TAIL_POINTS = 8, 4
+_LEAST_WEIGHT = 1e-18
 _MERGED_OUTCOMES = 1e7  # a larger law hardly repeats itself
 
 
@@ -25,6 +31,8 @@ class Sample:
     design: str
     size: int
     seed: tuple[int, ...]
+    tilts: Tilts = ()
+    """From `Hazards`. Half as many points again are drawn under these."""
 
     def draw(self, law: Uncertainty) -> tuple[Floats, Floats]:
         """Distinct outcomes, and weights that sum to 1."""
@@ -46,8 +54,25 @@ class Sample:
             rows, columns = self.size + np.arange(count), rng.choice(np.flatnonzero(tailed), count)
             uniforms[rows, columns] = np.where(uniforms[rows, columns] < 0.5, depths[rows], 1 - depths[rows])
             weights = np.append(weights * (1 - _TAIL_MASS), masses)
+        if self.tilts:
+            uniforms, weights = self._with_tilts(Bins(Axes.of(law)), uniforms, weights, rng)
         outcomes = law.from_uniforms(uniforms)
         return _merged(outcomes, weights) if law.outcome_count < _MERGED_OUTCOMES else (outcomes, weights)
+
+    def _with_tilts(
+        self, bins: Bins, uniforms: Floats, weights: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Each region is shared between the two kinds of point by their densities: the balance heuristic."""
+        tilts = np.array(self.tilts)
+        tilted = bins.draw(tilts, 1 + self.size // (2 * len(tilts)), rng)
+        uniforms, weights = (
+            np.vstack([uniforms, tilted]),
+            np.append(weights, np.full(len(tilted), 1 / self.size)),
+        )
+        weights /= 1 + len(tilted) / self.size * bins.density(tilts, uniforms)
+        # The sum is 1 on average. Making it so leaves a bias far under the noise, and spares much of that.
+        kept = weights > _LEAST_WEIGHT
+        return uniforms[kept], weights[kept] / weights.sum()
 
 
 class _Cube(Law):

@@ -46,6 +46,12 @@ class Axes:
     def _is_identity(self) -> bool:
         return not self.offset.any() and np.array_equal(self.loadings, np.eye(len(self.offset)))
 
+    def from_uniforms(self, uniforms: Floats) -> Floats:
+        """Points, if each axis takes one uniform."""
+        return np.hstack(
+            [law.from_uniforms(own[:, None]) for law, own in zip(self.laws, uniforms.T, strict=True)]
+        )
+
     def outcomes(self, points: Floats) -> Floats:
         return points if self._is_identity else self.offset + points @ self.loadings.T
 

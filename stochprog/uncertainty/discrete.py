@@ -84,3 +84,8 @@ class Discrete(Law):
     def from_uniforms(self, uniforms: Floats) -> Floats:
         order, steps = self._ladder
         return self.values[order[np.searchsorted(steps, uniforms[:, 0], side="right")]]
+
+
+def uniform_steps(law: Discrete) -> Floats:
+    """The uniforms at which `from_uniforms` goes from one outcome to the next."""
+    return law._ladder[1]

@@ -123,6 +123,19 @@ class Partition:
         self._multiply_axes()
         return parents
 
+    def locate(self, points: Floats) -> Ints:
+        """The cell of each point."""
+        cells, count = np.zeros(len(points), dtype=int), 1
+        for splits in self.history:
+            numbers = np.full(count, -1)
+            numbers[splits.cells] = np.arange(len(splits.cells))
+            moved = np.flatnonzero(numbers[cells] >= 0)
+            own = numbers[cells[moved]]
+            is_above = np.einsum("ij,ij->i", points[moved], splits.directions[own]) > splits.thresholds[own]
+            cells[moved[is_above]] = count + own[is_above]
+            count += len(splits.cells)
+        return cells
+
     def quantile(self, cells: Ints, below: Floats, above: Floats) -> Floats:
         """One point in each of `cells`, from its shares `(n, axes)` below and above along each axis."""
         if len(self._families) == 1:

@@ -34,6 +34,7 @@ def test_splits_keep_the_mass_and_the_mean_and_draws_stay_in_their_cells(importa
     cells = np.repeat(np.arange(len(partition)), 10)
     points = partition.draw(cells, np.random.default_rng(0))
     assert ((partition.low[cells] <= points) & (points <= partition.high[cells])).all()
+    assert np.array_equal(partition.locate(points), cells)
 
 
 def test_the_grid_of_all_cells_lists_each_outcome_once():

@@ -44,8 +44,11 @@ class Candidates:
             verdict = self.check.test(solved.x)
             if not verdict.infeasible:
                 self._rare.check_costs(solved.x, solved.upper)
-                return solved
-            if not self._guard(verdict):
+                if not (tilts := self._rare.new_tilts(solved.x, solved.upper)):
+                    return solved
+                self._sampler.tilts = tilts
+                problem = replace(problem, sample=replace(problem.sample, tilts=tilts))
+            elif not self._guard(verdict):
                 return None
             problem = replace(problem, start=solved.x)
 

@@ -9,6 +9,8 @@ import numpy as np
 from stochprog.arrays import Floats
 from stochprog.methods.registry import refusal
 from stochprog.methods.run import Run
+from stochprog.subproblems.hazards import hazards_of
+from stochprog.subproblems.samples import Tilts
 from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.discrete import Discrete
 from stochprog.uncertainty.law import ContinuousLaw, Law
@@ -27,6 +29,14 @@ class RareOutcomes:
         is_known = axes is not None and all(isinstance(each, Discrete | ContinuousLaw) for each in axes.laws)
         self._axes = axes if is_known else None
         self._is_bounded = run.stage.has_fixed_recourse or not run.stage.second.is_linear
+        self._hazards = hazards_of(run.oracle, run.stage, law)
+
+    def new_tilts(self, x: Floats, cost: float) -> Tilts:
+        """All tilts that samples need, if `x` shows a new way for values to be costly together; else none."""
+        run, hazards = self._run, self._hazards
+        if hazards is None or not hazards.search(x, run.tolerance(cost, x), run.rng()):
+            return ()
+        return hazards.portable_tilts
 
     def bottomless(self, x: Floats) -> Floats | None:
         """An outcome whose recourse improves without end, which then holds for any feasible decision.

@@ -4,20 +4,21 @@ import math
 from dataclasses import dataclass
 
 from stochprog.methods.run import Run
-from stochprog.subproblems.samples import Sample
+from stochprog.subproblems.samples import Sample, Tilts
 
 _SAMPLE_NUMBERS = 2**22
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sampler:
     run: Run
     design: str
     enumerable: float
     """How many outcomes the law has, if it may be taken whole; else infinity."""
+    tilts: Tilts = ()
 
     def sample(self, size: int) -> Sample:
-        return Sample(self.design, size, tuple(self.run.stream().generate_state(4).tolist()))
+        return Sample(self.design, size, tuple(self.run.stream().generate_state(4).tolist()), self.tilts)
 
     def rounded(self, size: float, most_numbers: int = _SAMPLE_NUMBERS) -> int:
         """A size that fits in memory, and at which the design is most even."""

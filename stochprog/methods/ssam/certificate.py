@@ -9,6 +9,7 @@ from stochprog.arrays import Ints
 from stochprog.methods.ssam import strata
 from stochprog.methods.ssam.envelope import Envelope, corner_count
 from stochprog.methods.ssam.residual import Evidence, Residual
+from stochprog.methods.ssam.tails import FarTails
 from stochprog.results import Guarantee
 from stochprog.sampling.bounds import kl_upper_bound
 
@@ -29,7 +30,7 @@ class Certificate:
 
 
 def certify(
-    residual: Residual, room: float, expected: float, budget: int, share: float, hurry: bool
+    residual: Residual, tails: FarTails, room: float, expected: float, budget: int, share: float, hurry: bool
 ) -> Certificate:
     """Bounds E R, aiming to show that it is under `room` with about `budget` evaluations.
 
@@ -57,7 +58,7 @@ def certify(
     most = budget if hurry else _AFFORDABLE * budget
     draws = _draws_needed(envelope.mean, expected, room / (2 if len(uncovered) else 1), error, most)
     if draws > most and not use_corners and not hurry:
-        return _stratified(residual, rest, Certificate(known, known, "exact", evidence), budget, error)
+        return _stratified(residual, tails, rest, Certificate(known, known, "exact", evidence), budget, error)
     bound = estimate = known
     if envelope.mean > 0:
         draws = budget if draws > most else draws
@@ -67,7 +68,9 @@ def certify(
         evidence.merge(sampled)
         evidence.merge(envelope.evidence, (tilted_bound - sampled.total) / envelope.mean)
     certificate = Certificate(bound, estimate, "finite-sample", evidence)
-    return _stratified(residual, uncovered, certificate, budget, error) if len(uncovered) else certificate
+    return (
+        _stratified(residual, tails, uncovered, certificate, budget, error) if len(uncovered) else certificate
+    )
 
 
 def _cheap_to_enumerate(residual: Residual, budget: int) -> Ints:
@@ -96,14 +99,18 @@ def _draws_needed(envelope: float, expected: float, room: float, error: float, m
 
 
 def _stratified(
-    residual: Residual, cells: Ints, others: Certificate, budget: int, error: float
+    residual: Residual, tails: FarTails, cells: Ints, others: Certificate, budget: int, error: float
 ) -> Certificate:
     """Adds the cells without an envelope, for which only a large-sample bound is to be had."""
     draws = max(_LEAST_STRATIFIED, budget // 16)
-    found = strata.estimate(residual, cells, draws, _LEAST_PER_CELL, residual.run.rng())
-    others.evidence.merge(found.evidence)
-    # The margin is doubled since a sample that misses the rare large residuals understates it too.
-    bound = others.bound + found.evidence.total + 2 * found.margin(error)
-    return replace(
-        others, bound=bound, estimate=others.estimate + found.evidence.total, guarantee="asymptotic"
-    )
+    rng = residual.run.rng()
+    parts = [strata.estimate(residual, cells, draws, _LEAST_PER_CELL, rng)]
+    if hazards := tails.hazards(residual.x, residual.jensen, rng):
+        parts.append(strata.jointly_rare(residual, cells, hazards, draws, rng))
+    bound, estimate = others.bound, others.estimate
+    for part in parts:
+        others.evidence.merge(part.evidence)
+        # The margin is doubled since a sample that misses the rare large residuals understates it too.
+        bound += part.evidence.total + 2 * part.margin(error / len(parts))
+        estimate += part.evidence.total
+    return replace(others, bound=bound, estimate=estimate, guarantee="asymptotic")

@@ -108,7 +108,13 @@ def _test(refinement: Refinement, pilot: Pilot, step: Step, is_promising: bool) 
     hurry = not is_promising or in_time < 16 * budget
     aim = room if is_promising else max(room, 1.15 * pilot.evidence.total)
     certificate = certify(
-        residual, aim, pilot.evidence.total, max(int(min(budget, in_time)), 64), share, hurry
+        residual,
+        refinement.tails,
+        aim,
+        pilot.evidence.total,
+        max(int(min(budget, in_time)), 64),
+        share,
+        hurry,
     )
     if len(residual.infeasible):
         return Step(step.lower), certificate.evidence

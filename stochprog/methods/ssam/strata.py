@@ -12,9 +12,12 @@ import numpy as np
 from stochprog.arrays import Floats, Ints
 from stochprog.methods.ssam.residual import FARTHEST_TAIL, Evidence, Residual
 from stochprog.sampling.bounds import margin
+from stochprog.sampling.moments import Moments
+from stochprog.subproblems.hazards import Hazards
 from stochprog.uncertainty.partition import Partition
 
 _SMALLEST_SHARE = 2.0**-54
+_ORDINARY_DENSITY = 10.0  # an outcome that tilts favour less than this is mostly left to the strata
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,25 @@ def estimate(
     third = float(((cube - 3 * mean * square + 2 * mean**3) / counts**2).sum())
     degrees = 1 / float(((variances / variance) ** 2 / (counts - 1)).sum())  # Satterthwaite's
     return StratifiedEstimate(evidence, math.sqrt(variance), third / variance**1.5, degrees)
+
+
+def jointly_rare(
+    residual: Residual, cells: Ints, hazards: Hazards, draws: int, rng: np.random.Generator
+) -> StratifiedEstimate:
+    """As `estimate`, for the outcomes that the tilts make far likelier, and that it would therefore miss."""
+    partition, bins, tilts = residual.partition, hazards.bins, hazards.tilts
+    evidence, moments, each = Evidence(partition), Moments(), 1 + min(draws, partition.chunk) // len(tilts)
+    chunks = math.ceil(draws / (each * len(tilts)))
+    for _ in range(chunks):
+        uniforms = bins.draw(tilts, each, rng)
+        points = partition.axes.from_uniforms(uniforms)
+        own, terms = partition.locate(points), np.zeros(len(points))
+        inside = np.isin(own, cells)
+        terms[inside] = residual(own[inside], points[inside])
+        terms /= _ORDINARY_DENSITY + bins.density(tilts, uniforms)
+        evidence.add(own, points, terms / (chunks * len(points)))
+        moments.add(terms)
+    return StratifiedEstimate(evidence, moments.stderr, moments.mean_skewness, moments.count - 1)
 
 
 def survey(

@@ -1,4 +1,4 @@
-"""How far into the tails of unbounded laws a cost still matters.
+"""How far into the tails of the law a cost still matters.
 
 A cost that grows faster than linearly can have most of its mean where no ordinary sample looks, or no finite
 mean at all, as the exponential of a Student's t. A formula is cheap, so it is tried far out along each axis.
@@ -13,6 +13,7 @@ from stochprog.arrays import Floats, Ints
 from stochprog.methods.base import Step
 from stochprog.methods.run import Run
 from stochprog.methods.ssam.residual import FARTHEST_TAIL
+from stochprog.subproblems.hazards import Hazards, hazards_of
 from stochprog.uncertainty.axes import Axes
 from stochprog.uncertainty.law import ContinuousLaw
 
@@ -41,6 +42,17 @@ class FarTails:
                 ladders.append(quantiles - mean[place.start])
         steps = np.reshape(ladders, (-1, len(_RUNGS), 1)) * axes.loadings.T[coordinates][:, None, :]
         return np.array(coordinates, dtype=int), axes.outcomes(mean[None]) + steps
+
+    @cached_property
+    def _hazards(self) -> Hazards | None:
+        return hazards_of(self._run.oracle, self._run.stage, self._run.program.uncertainty, self._axes)
+
+    def hazards(self, x: Floats, cost: float, rng: np.random.Generator) -> Hazards | None:
+        """The ways for values to be costly together, if `x` or an earlier decision has shown any."""
+        if self._hazards is None:
+            return None
+        self._hazards.search(x, self._run.tolerance(cost, x), rng)
+        return self._hazards if len(self._hazards.tilts) else None
 
     def verdict(self, x: Floats, cost: float) -> Step | None:
         """A step that says so if `x`, which seems to cost about `cost`, has no finite mean. Updates `farthest`."""

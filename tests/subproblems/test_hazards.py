@@ -1,0 +1,83 @@
+"""Outcomes that are costly only through many ordinary values together."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import stochprog as sp
+from solvers.known_optima import most_misses
+from solvers.known_shortages import outages, regions, squared_shortage, wind
+from stochprog.deadline import Deadline
+from stochprog.parallel import Pool
+from stochprog.subproblems.hazards import hazards_of
+from stochprog.subproblems.oracle import Oracle, kept_stage
+from stochprog.subproblems.samples import Sample
+from support.shortfall import normal_shortfall_cost, shortfall_program
+
+
+def searched(program, x, seed=0):
+    with Pool(program, Deadline(), 1) as pool:
+        hazards = hazards_of(Oracle(pool), kept_stage(pool.local), program.uncertainty)
+        hazards.search(np.array(x, dtype=float), 0.1, np.random.default_rng(seed))
+    return hazards
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_each_region_gets_a_direction_of_its_own(seed):
+    tilts = searched(regions(6, 5).program, [45] * 6, seed).tilts
+    assert {tuple(np.flatnonzero(tilt > 1e-9) // 5) for tilt in tilts} >= {(k,) * 5 for k in range(6)}
+
+
+def test_entries_that_hurt_in_opposite_ways_are_pushed_apart():
+    tilt = searched(wind(8).program, [58]).tilts[0]
+    assert np.sign(tilt[:16]).tolist() == [1] * 8 + [-1] * 8
+
+
+@pytest.mark.parametrize(("x", "penalty"), [(0, 3.0), (0, 1e6), (99, 1e6)])
+def test_a_shortage_that_is_common_or_out_of_reach_needs_no_tilt(x, penalty):
+    assert not len(searched(shortfall_program(stats.norm(), 20, penalty), [x]).tilts)
+
+
+@pytest.mark.parametrize("design", ["plain", "lhs", "sobol"])
+def test_small_tilted_samples_weigh_the_shortage_rightly(design):
+    program = shortfall_program(stats.norm(), 16, 1e6)
+    tilts = searched(program, [18]).portable_tilts
+    samples = [Sample(design, 64, (seed,), tilts).draw(program.uncertainty) for seed in range(300)]
+    costs = [weights @ (18 + 1e6 * np.maximum(outcomes.sum(axis=1) - 18, 0)) for outcomes, weights in samples]
+    assert samples[0][1].sum() == pytest.approx(1)
+    assert abs(np.mean(costs) - normal_shortfall_cost(18, 4, 1e6)) < 4 * stats.sem(costs) < 1
+
+
+@pytest.mark.parametrize(
+    ("known", "decision"),
+    [(outages(), {"reserve": 13}), (squared_shortage(), {"capacity": 73})],
+    ids=["outages", "squared"],
+)
+def test_evaluate_covers_a_rare_sum(known, decision):
+    estimates = [sp.evaluate(known.program, decision, samples=3000, seed=seed) for seed in range(40)]
+    assert sum(not each.lower <= known.worth(decision) <= each.upper for each in estimates) <= most_misses(40)
+    assert max(each.evaluations for each in estimates) <= 3000
+
+
+@pytest.mark.parametrize(
+    "known", [squared_shortage(30, 1e8), regions(1, 6, 1e6)], ids=["squared", "a region"]
+)
+def test_saa_covers_a_rare_sum(known):
+    results = [sp.solve(known.program, "saa", gap=0.1, iteration_limit=4, seed=seed) for seed in range(12)]
+    assert sum(not known.covered_by(result) for result in results) <= most_misses(12)
+    assert np.median([known.worth(result.decision) for result in results]) < 1.05 * known.optimum
+
+
+def test_ssam_bounds_a_shortage_that_its_strata_never_meet():
+    known = squared_shortage(30, 1e8, least=178)  # five deviations above the mean, where its master stays
+    results = [sp.solve(known.program, "ssam", iteration_limit=2, seed=seed) for seed in range(20)]
+    assert known.worth(results[0].decision) > 1.1 * results[0].lower
+    assert sum(not known.covered_by(result) for result in results) <= most_misses(20)
+
+
+def test_the_value_of_information_includes_a_rare_sum():
+    known = squared_shortage()
+    hindsight = 60 - 1 / 4e4  # each outcome's own best capacity is its sum, less a sliver
+    analyses = [sp.analyze(known.program, "saa", gap=0.01, seed=seed) for seed in range(10)]
+    truth = known.optimum - hindsight
+    assert sum(not each.evpi.lower <= truth <= each.evpi.upper for each in analyses) <= most_misses(10)
