@@ -85,11 +85,15 @@ class Program:
         return self.decision_names.gather(x)
 
     def __repr__(self) -> str:
-        return (
-            f"Program {self.name!r}: {self.sense}, {self.stages} stages, {len(self.columns):,} variables, "
-            f"{len(self.rows):,} constraints, {self.uncertainty.dimension:,} random entries, "
-            f"{show_count(self.uncertainty.outcome_count)} scenarios"
+        law = self.uncertainty
+        sizes = show_sizes(
+            stages=self.stages,
+            variables=len(self.columns),
+            constraints=len(self.rows),
+            random_entries=law.dimension,
+            scenarios=law.outcome_count,
         )
+        return f"Program {self.name!r}: {self.sense}, {sizes}"
 
     def _repr_html_(self) -> str:
         from stochprog.results.markup import element, folded, for_notebook, table
@@ -110,3 +114,12 @@ def show_count(count: float) -> str:
         return f"{int(count):,}"
     power = math.log10(count)
     return f"{10 ** (power % 1):.1f}e{int(power)}"
+
+
+def show_sizes(**counts: float) -> str:
+    """Such as "2 stages, 1 random entry"."""
+    words = []
+    for plural, count in counts.items():
+        noun = plural.replace("entries", "entry").removesuffix("s") if count == 1 else plural
+        words.append(f"{show_count(count)} {noun.replace('_', ' ')}")
+    return ", ".join(words)

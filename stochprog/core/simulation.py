@@ -7,7 +7,7 @@ import numpy as np
 
 from stochprog.arrays import Floats
 from stochprog.core.problem import Problem
-from stochprog.core.program import Sense
+from stochprog.core.program import Sense, show_sizes
 from stochprog.core.simulation_black_box import BlackBox, declared_rule, path_law
 from stochprog.core.simulation_rule import Rule
 from stochprog.errors import ModelError
@@ -119,11 +119,12 @@ class Simulation:
         return costs
 
     def __repr__(self) -> str:
-        return (
-            f"Simulation {self.name!r}: {self.sense}, {len(self.decision_names):,} parameters, "
-            f"{len(self.rule.row_names) + len(self.rule.curved):,} constraints, "
-            f"{self.uncertainty.dimension:,} random entries"
+        sizes = show_sizes(
+            parameters=len(self.decision_names),
+            constraints=len(self.rule.row_names) + len(self.rule.curved),
+            random_entries=self.uncertainty.dimension,
         )
+        return f"Simulation {self.name!r}: {self.sense}, {sizes}"
 
 
 class UndefinedCost(ModelError):

@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import stochprog as sp
 from models import farmer
 from stochprog.results import Estimate
 from stochprog.results.summary import guarantee_sentence, show_interval
+from support.shortfall import shortfall_program
 from support.shown import AWKWARD, CONVERGED, RESULTS
 
 
@@ -86,3 +88,8 @@ def test_a_program_in_a_notebook_has_a_row_for_each_stage():
     rows = np.reshape(cells(farmer.build()._repr_html_()), (3, 5)).tolist()
     assert rows[1] == ["1", "3", "0", "1", "0"]
     assert rows[2][-1] == "3"
+
+
+def test_a_program_counts_one_of_a_thing_in_the_singular():
+    shown = repr(shortfall_program(sp.Discrete([3])))
+    assert shown.endswith("2 stages, 2 variables, 1 constraint, 1 random entry, 1 scenario")
