@@ -13,7 +13,7 @@ from stochprog.backends.highs import Status, load
 from stochprog.core.problem import Problem
 from stochprog.core.two_stage import TwoStage
 
-_MOST_ROWS, _STACKED_SIZE = 30, 4000
+_MOST_ROWS, _STACKED_SIZE = 30, 1000
 FEWEST_STACKED = 16
 
 
