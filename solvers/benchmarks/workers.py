@@ -1,6 +1,6 @@
 """Two workers are at least 1.7 times as fast as one, and a two-worker Dask cluster is within 15% of them.
 
-python -m solvers.benchmarks.workers FOLDER [--seeds N] [--quick]
+python -m solvers.benchmarks.workers FOLDER [--seeds N] [--scale K] [--quick]
 
 FOLDER holds the SMPS instances 20term and ssn. The job is one round of `saa`, with the same samples in each
 set-up: a candidate, eight replications and the candidate's cost. Warm starts differ between set-ups, and so
@@ -142,11 +142,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds the folders 20term and ssn")
     parser.add_argument("--seeds", type=int, default=3, metavar="N")
+    parser.add_argument(
+        "--scale", type=int, default=1, metavar="K", help="K times the samples, for longer runs"
+    )
     parser.add_argument("--quick", action="store_true", help="small samples, to try it out")
     given = parser.parse_args(arguments)
     met = [
-        compare(given.folder / name, _QUICK_JOB if given.quick else job, given.seeds)
-        for name, job in JOBS.items()
+        compare(given.folder / name, _QUICK_JOB if given.quick else (given.scale * samples, gap), given.seeds)
+        for name, (samples, gap) in JOBS.items()
     ]
     return 0 if given.quick or all(met) else 1
 
