@@ -21,6 +21,7 @@ _SCORES = np.concatenate(
 _EDGES = np.array([0.0, *(math.erfc(-score / math.sqrt(2)) / 2 for score in _SCORES), 1.0])
 _WEAKEST, _STRONGEST = 1e-12, 1e3  # times the strength that would suit a normal law
 _TRIALS, _PRECISION = 11, 0.05
+_LEAP = 10.0  # times the divergence of a normal law with the same spread
 
 
 class Bins:
@@ -58,11 +59,10 @@ class Bins:
 
     def scaled(self, directions: Floats, divergences: Floats) -> Floats:
         """The tilts along `directions` that have about these divergences, or the most that can be had."""
-        sizes = np.linalg.norm(directions * self.spreads, axis=1)
-        guesses = directions * (np.sqrt(2 * divergences) / np.where(sizes > 0, sizes, np.inf))[:, None]
+        guesses = self._as_if_normal(directions, divergences)
         # The guesses suit normal laws. Others are corrected, within brackets as a divergence may jump or level off.
         factors, (low, high) = np.ones(len(guesses)), np.full((2, len(guesses)), [[_WEAKEST], [_STRONGEST]])
-        rows = np.flatnonzero(sizes)
+        rows = np.flatnonzero(guesses.any(axis=1))
         for trial in range(_TRIALS):
             found = self.divergences(factors[rows, None] * guesses[rows]).sum(axis=1)
             wanted = np.sqrt(divergences[rows] / np.maximum(found, 1e-12))
@@ -77,6 +77,18 @@ class Bins:
             is_bold = (better <= low[rows]) | (better >= high[rows]) | (trial > 1)
             factors[rows] = np.where(is_bold, np.sqrt(low[rows] * high[rows]), better)
         return factors[:, None] * guesses
+
+    def _as_if_normal(self, directions: Floats, divergences: Floats) -> Floats:
+        sizes = np.linalg.norm(directions * self.spreads, axis=1)
+        return directions * (np.sqrt(2 * divergences) / np.where(sizes > 0, sizes, np.inf))[:, None]
+
+    def without_leaps(self, directions: Floats, divergence: float) -> Floats:
+        """Those `directions` in which axes leap to a rare, remote value and use up the tilt, less these axes."""
+        tilts = self._as_if_normal(directions, np.full(len(directions), divergence))
+        starts = [place.start for place in self.axes.coordinates]
+        if_normal = np.add.reduceat((tilts * self.spreads) ** 2 / 2, starts, axis=1)
+        leaps = self.divergences(tilts) > np.maximum(_LEAP * if_normal, 1.0)
+        return np.where(leaps[:, self._owners], 0.0, directions)[leaps.any(axis=1)]
 
     def means(self, tilts: Floats) -> Floats:
         return self.centre + np.einsum("tcb,cb->tc", self._tilted(tilts)[1][:, self._owners], self._moves)

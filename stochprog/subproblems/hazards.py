@@ -56,6 +56,9 @@ class Hazards:
         )
         if not len(directions):
             return False
+        # A remote value of one entry, however rare, would hide what the others do together.
+        others = _unlike(bins, bins.without_leaps(directions, _FAR), self._directions, _MOST_DIRECTIONS)
+        directions = np.vstack([directions, others])
         tilts = bins.scaled(np.repeat(directions, len(_RUNGS), axis=0), np.tile(_RUNGS, len(directions)))
         by_axis = bins.divergences(tilts)
         depths, rises = by_axis.sum(axis=1), np.abs(self._at(x, bins.means(tilts))[0] - ordinary.mean())

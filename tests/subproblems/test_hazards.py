@@ -81,3 +81,12 @@ def test_the_value_of_information_includes_a_rare_sum():
     analyses = [sp.analyze(known.program, "saa", gap=0.01, seed=seed) for seed in range(10)]
     truth = known.optimum - hindsight
     assert sum(not each.evpi.lower <= truth <= each.evpi.upper for each in analyses) <= most_misses(10)
+
+
+@pytest.mark.parametrize(("remote", "chance"), [(60, 1e-9), (1000, 1e-12)])
+def test_a_remote_value_of_one_entry_does_not_hide_the_sum_of_the_others(remote, chance):
+    laws = [sp.Discrete([0, remote], [1 - chance, chance]), *[stats.norm()] * 16]
+    program = shortfall_program(sp.Factors(np.zeros(17), np.eye(17), laws), 17, 1e6)
+    truth = normal_shortfall_cost(18, 4, 1e6) + 1e6 * chance * (remote - 18)
+    estimates = [sp.evaluate(program, {"x": 18}, samples=3000, seed=seed) for seed in range(20)]
+    assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(20)
