@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from stochprog.arrays import Floats
+from stochprog.arrays import Bools, Floats
 from stochprog.core.two_stage import TwoStage
 from stochprog.errors import SolverError
 from stochprog.sampling.tilts import Bins
@@ -30,10 +30,10 @@ _ONE_AXIS = 0.9  # of a divergence; samples visit the tails of single axes anywa
 
 
 class Hazards:
-    """`tilts` gathers what was found at all decisions."""
+    """`tilts` gathers what was found at all decisions. The tail of one `visited` axis needs none."""
 
-    def __init__(self, oracle: Oracle, stage: TwoStage, bins: Bins) -> None:
-        self._oracle, self._stage, self.bins = oracle, stage, bins
+    def __init__(self, oracle: Oracle, stage: TwoStage, bins: Bins, visited: Bools) -> None:
+        self._oracle, self._stage, self.bins, self._visited = oracle, stage, bins, visited
         self._directions = self.tilts = np.empty((0, len(bins.centre)))
 
     @property
@@ -66,7 +66,7 @@ class Hazards:
         with np.errstate(over="ignore"):
             matters = (
                 (depths > _RARE)
-                & (by_axis.max(axis=1) < _ONE_AXIS * depths)
+                & ((by_axis * self._visited).max(axis=1) < _ONE_AXIS * depths)
                 & (np.exp(-depths) * rises > _NEGLIGIBLE * tolerance)
                 & (np.exp(-depths) * rises**2 > harmless * ordinary.var())
             )
@@ -135,13 +135,15 @@ class Hazards:
 
 
 def hazards_of(oracle: Oracle, stage: TwoStage, law: Uncertainty, axes: Axes | None = None) -> Hazards | None:
-    """None if the law has no jointly rare outcomes, or cannot be tilted. `axes` may be a rotation of its own."""
+    """None if the law has no jointly rare outcomes, or cannot be tilted. A partition passes its own `axes`."""
     if not (law.invertible and law.uniforms > 1 and law.dimension <= _MOST_ENTRIES):
         return None
-    axes = axes or Axes.of(law)
+    is_partitioned, axes = axes is not None, axes or Axes.of(law)
     if len(axes.laws) < law.uniforms or (bins := Bins(axes)).farthest < _RARE:
         return None
-    return Hazards(oracle, stage, bins)
+    # A sum of correlated entries lies along one common factor, which gets few of a sample's tail points.
+    moved = np.count_nonzero(axes.loadings[:, [place.start for place in axes.coordinates]], axis=0)
+    return Hazards(oracle, stage, bins, (moved <= 1) | is_partitioned)
 
 
 def _unlike(bins: Bins, directions: Floats, known: Floats, most: int) -> Floats:

@@ -90,3 +90,11 @@ def test_a_remote_value_of_one_entry_does_not_hide_the_sum_of_the_others(remote,
     truth = normal_shortfall_cost(18, 4, 1e6) + 1e6 * chance * (remote - 18)
     estimates = [sp.evaluate(program, {"x": 18}, samples=3000, seed=seed) for seed in range(20)]
     assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(20)
+
+
+def test_evaluate_covers_a_rare_sum_of_correlated_entries():
+    covariance = 0.7 * np.eye(40) + 0.3
+    program = shortfall_program(stats.multivariate_normal(np.zeros(40), covariance / 4), 40, 1e8)
+    truth = normal_shortfall_cost(63, np.sqrt(covariance.sum() / 4), 1e8)
+    estimates = [sp.evaluate(program, {"x": 63}, samples=3000, seed=seed) for seed in range(20)]
+    assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(20)
