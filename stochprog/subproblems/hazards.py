@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from stochprog.arrays import Bools, Floats
+from stochprog.arrays import Floats
 from stochprog.core.two_stage import TwoStage
 from stochprog.errors import SolverError
 from stochprog.sampling.tilts import Bins
@@ -26,14 +26,15 @@ _NEGLIGIBLE = 0.05  # of the tolerance
 _ALIKE = 0.9  # the cosine between two directions
 # What a rung may add to the variance of ordinary outcomes: much if samples meet it now and then, else little.
 _HARMLESS_IF_SEEN, _HARMLESS_IF_UNSEEN = 2.0, 0.05
-_ONE_AXIS = 0.9  # of a divergence; samples visit the tails of single axes anyway
+# Samples visit the tails of a few axes well enough, so there a tilt is dropped if one axis has this share of it.
+_FEW_AXES, _ONE_AXIS = 3, 0.9
 
 
 class Hazards:
-    """`tilts` gathers what was found at all decisions. The tail of one `visited` axis needs none."""
+    """`tilts` gathers what was found at all decisions."""
 
-    def __init__(self, oracle: Oracle, stage: TwoStage, bins: Bins, visited: Bools) -> None:
-        self._oracle, self._stage, self.bins, self._visited = oracle, stage, bins, visited
+    def __init__(self, oracle: Oracle, stage: TwoStage, bins: Bins) -> None:
+        self._oracle, self._stage, self.bins = oracle, stage, bins
         self._directions = self.tilts = np.empty((0, len(bins.centre)))
 
     @property
@@ -66,7 +67,7 @@ class Hazards:
         with np.errstate(over="ignore"):
             matters = (
                 (depths > _RARE)
-                & ((by_axis * self._visited).max(axis=1) < _ONE_AXIS * depths)
+                & ((by_axis.max(axis=1) < _ONE_AXIS * depths) | (len(bins.axes.laws) > _FEW_AXES))
                 & (np.exp(-depths) * rises > _NEGLIGIBLE * tolerance)
                 & (np.exp(-depths) * rises**2 > harmless * ordinary.var())
             )
@@ -138,12 +139,10 @@ def hazards_of(oracle: Oracle, stage: TwoStage, law: Uncertainty, axes: Axes | N
     """None if the law has no jointly rare outcomes, or cannot be tilted. A partition passes its own `axes`."""
     if not (law.invertible and law.uniforms > 1 and law.dimension <= _MOST_ENTRIES):
         return None
-    is_partitioned, axes = axes is not None, axes or Axes.of(law)
+    axes = axes or Axes.of(law)
     if len(axes.laws) < law.uniforms or (bins := Bins(axes)).farthest < _RARE:
         return None
-    # A sum of correlated entries lies along one common factor, which gets few of a sample's tail points.
-    moved = np.count_nonzero(axes.loadings[:, [place.start for place in axes.coordinates]], axis=0)
-    return Hazards(oracle, stage, bins, (moved <= 1) | is_partitioned)
+    return Hazards(oracle, stage, bins)
 
 
 def _unlike(bins: Bins, directions: Floats, known: Floats, most: int) -> Floats:

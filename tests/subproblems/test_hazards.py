@@ -98,3 +98,11 @@ def test_evaluate_covers_a_rare_sum_of_correlated_entries():
     truth = normal_shortfall_cost(63, np.sqrt(covariance.sum() / 4), 1e8)
     estimates = [sp.evaluate(program, {"x": 63}, samples=3000, seed=seed) for seed in range(20)]
     assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(20)
+
+
+def test_the_tail_of_one_entry_among_many_is_tilted_too():
+    program = shortfall_program(sp.Factors(np.zeros(40), np.diag([1] + [1e-3] * 39), stats.norm()), 40, 1e5)
+    truth = normal_shortfall_cost(4.1, np.sqrt(1 + 39e-6), 1e5)
+    estimates = [sp.evaluate(program, {"x": 4.1}, samples=3000, seed=seed) for seed in range(20)]
+    assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(20)
+    assert max(each.upper - each.lower for each in estimates) < truth - 4.1
