@@ -1,5 +1,6 @@
 """`evaluate`: what a given decision is worth."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,6 +15,7 @@ from stochprog.deadline import Deadline
 from stochprog.errors import MethodError
 from stochprog.methods.run import Limits
 from stochprog.parallel import Pool
+from stochprog.parallel.blas import one_blas_thread
 from stochprog.results import Estimate, Result
 from stochprog.sampling.designs import DESIGNS
 
@@ -58,7 +60,8 @@ def evaluate(
         from stochprog.api.evaluate_tree import evaluate_first_stage
 
         return evaluate_first_stage(program, x, confidence, seed)
-    with Pool(program, Deadline(), workers, executor) as pool:
+    threads = one_blas_thread() if isinstance(program, Program) else contextlib.nullcontext()
+    with threads, Pool(program, Deadline(), workers, executor) as pool:
         costs = DecisionCosts(program, x, pool)
         try:
             if method == "auto" and is_enumerable(program, samples):

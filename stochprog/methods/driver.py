@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from stochprog.core.program import Program
 from stochprog.deadline import Stopped
 from stochprog.methods.base import Method, Step
 from stochprog.methods.interruption import interruptible, watched_steps
 from stochprog.methods.run import ROUNDING, Run, size_of_terms
+from stochprog.parallel.blas import one_blas_thread
 from stochprog.results import Iteration, Result, Status, relative_gap, weakest
 
 if TYPE_CHECKING:
@@ -24,7 +26,9 @@ def drive(
     run.method = run.method or method.name
     if checkpoint is not None and run.history and (status := checkpoint.verdict or _goal(run)):
         return _result(run, status)
-    with interruptible(run.deadline):
+    # A simulation may be the user's own code, with products that are worth threads.
+    threads = one_blas_thread() if isinstance(run.program, Program) else contextlib.nullcontext()
+    with threads, interruptible(run.deadline):
         try:
             return _iterate(method, run, callbacks, checkpoint)
         except KeyboardInterrupt:

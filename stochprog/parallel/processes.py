@@ -10,10 +10,9 @@ from pathlib import Path
 
 from stochprog.deadline import Stopped
 from stochprog.errors import MethodError
+from stochprog.parallel.blas import THREAD_COUNTS
 from stochprog.parallel.host import Order, Reply
 from stochprog.parallel.lane import Lost
-
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class Processes:
@@ -61,7 +60,7 @@ def _start() -> "subprocess.Popen[bytes]":
             [sys.executable, "-P", str(Path(__file__).with_name("process_main.py"))],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=dict(os.environ) | dict.fromkeys(_THREAD_COUNTS, "1"),
+            env=dict(os.environ) | dict.fromkeys(THREAD_COUNTS, "1"),
             start_new_session=True,  # Ctrl-C is for the caller, which ends its workers itself
         )
     except OSError as error:

@@ -18,13 +18,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from stochprog.parallel.blas import THREAD_COUNTS
 from stochprog.report.comparison_rows import Row
 
 _LEAST_LOADING_SECONDS = 60.0
 _GRACE_SECONDS, _GRACE_SHARE = 3.0, 0.1  # for a method to notice its limit and report its bounds
 _MOST_POINTS = 100
 _MOST_CHARACTERS = 2000
-_THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def run_in_process(job: Job, abandon: threading.Event) -> Row:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=printed,
-            env=dict.fromkeys(_THREAD_COUNTS, "1") | dict(os.environ),
+            env=dict.fromkeys(THREAD_COUNTS, "1") | dict(os.environ),
             start_new_session=True,
         )
         assert process.stdin is not None and process.stdout is not None

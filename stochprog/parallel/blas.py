@@ -1,0 +1,44 @@
+"""One BLAS thread for the length of a call.
+
+The products here are small and many. Further threads gain nothing on them, but spin between them: they take the
+workers' cores, and beside another busy process a run becomes several times slower.
+"""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+"""The environment variables that say how many threads BLAS takes."""
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+"""An entry for each call in progress. Calls may overlap in threads, so the last to end undoes the first's limit."""
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A count that the user's environment sets is left alone."""
+    if any(name in os.environ for name in THREAD_COUNTS):
+        yield
+        return
+    with _lock:
+        _limits.append(None if _limits else _libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(modules: int) -> Any:
+    """Finding them takes as long as a small solve, and only an import can add one."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
