@@ -62,13 +62,13 @@ def regions(count: int = 3, customers: int = 10, penalty: float = 1e5) -> Known:
     )
 
 
-def outages(plants: int = 40, penalty: float = 1e5, whole_units: bool = False) -> Known:
-    """A reserve covers plants that each fail one time in ten. With `whole_units`, shortages are bought whole."""
+def outages(plants: int = 40, penalty: float = 1e5) -> Known:
+    """A reserve covers plants that each fail one time in ten."""
     m = pyo.ConcreteModel("outages")
     m.works = pyo.Param(range(plants), mutable=True)
     m.reserve = pyo.Var(within=pyo.NonNegativeReals)
     m.output = pyo.Var(range(plants), within=pyo.NonNegativeReals)
-    m.short = pyo.Var(within=pyo.NonNegativeIntegers if whole_units else pyo.NonNegativeReals)
+    m.short = pyo.Var(within=pyo.NonNegativeReals)
     m.limit = pyo.Constraint(range(plants), rule=lambda m, plant: m.output[plant] <= m.works[plant])
     m.meet = pyo.Constraint(expr=sum(m.output.values()) + m.reserve + m.short >= plants)
     m.cost = pyo.Objective(expr=m.reserve + penalty * m.short)
@@ -77,7 +77,7 @@ def outages(plants: int = 40, penalty: float = 1e5, whole_units: bool = False) -
 
     def worth(decision: Mapping[str, float]) -> float:
         x = decision["reserve"]
-        short = np.maximum(np.ceil(failed - x - 1e-6) if whole_units else failed - x, 0)
+        short = np.maximum(failed - x, 0)
         return x + penalty * float(stats.binom.pmf(failed, plants, 0.1) @ short)
 
     return Known(program, min(worth({"reserve": float(x)}) for x in failed), worth)
