@@ -21,7 +21,8 @@ def test_intervals_cover(make, variable, method):
     truth, seeds = known.worth(decision), range(60)
     estimates = [sp.evaluate(known.program, decision, method, samples=1024, seed=seed) for seed in seeds]
     assert sum(not each.lower <= truth <= each.upper for each in estimates) <= most_misses(len(seeds))
-    assert all(1024 - 64 < each.evaluations <= 1024 for each in estimates)  # whole repeats only
+    may_be_tilted = make is rare_tail and method != "plain"  # a tilted repeat is larger, and drawn only whole
+    assert all((960 if may_be_tilted else 1000) < each.evaluations <= 1024 for each in estimates)
 
 
 def test_even_designs_are_more_precise_than_plain_draws():
