@@ -25,7 +25,7 @@ from stochprog.methods.run import Limits
 from stochprog.parallel import Pool
 from stochprog.results import Estimate, Result
 from stochprog.results.estimate import weakest
-from stochprog.subproblems.oracle import make_recourse
+from stochprog.subproblems.oracle import kept_stage, make_recourse
 from stochprog.subproblems.samples import Tilts
 
 _FEWEST_SAMPLES = 32
@@ -112,10 +112,10 @@ def analyze(
     if program.stages == 2 and not is_small:
         # Differences on common outcomes vary far less. They are taken from the decision that was found,
         # which is worse than the optimum by at most the width of the result's interval.
-        stage, x = TwoStage.of(program), first_stage_columns(program, result)
-        planned = _costs(stage, x)
+        x = first_stage_columns(program, result)
         with Pool(program, Deadline(), workers=1) as pool:
-            tilts = DecisionCosts(program, x, pool).tilts(int(samples), seed)
+            stage, tilts = kept_stage(pool.local), DecisionCosts(program, x, pool).tilts(int(samples), seed)
+        planned = _costs(stage, x)
         optimum = replace(optimum, value=0.0, lower=result.lower - result.upper, upper=0.0)
     evpi = _gain(optimum, expected(_less(hindsight, planned)))
 

@@ -27,10 +27,8 @@ AnyEstimate = TypeVar("AnyEstimate", bound=Estimate)
 DEFAULT_SAMPLES = 10_000
 _ENUMERATED_SIZE = 20_000_000  # outcomes times the recourse's rows and columns
 _LEAST_FOR_A_DESIGN, _LEAST_FOR_TILTS = 128, 1000
-_SAMPLES_PER_REPEATED_POINT, _LARGEST_REPEAT = (
-    48,
-    4096,
-)  # with its tails and tilts, that leaves some 24 repeats
+_SAMPLES_PER_REPEATED_POINT = 48  # with its tails and tilts, that leaves some 24 repeats
+_LARGEST_REPEAT = 4096
 _CHUNK = 2**15
 
 

@@ -150,10 +150,11 @@ def _unlike(bins: Bins, directions: Floats, known: Floats, most: int) -> Floats:
     units = np.vstack([known, directions]) * bins.spreads
     sizes = np.linalg.norm(units, axis=1)
     units /= np.where(sizes > 0, sizes, 1.0)[:, None]
-    is_open = sizes > 0
+    old, new = units[: len(known)], units[len(known) :]
+    is_open = (sizes[len(known) :] > 0) & (new @ old.T < _ALIKE).all(axis=1)
     chosen: list[int] = []
-    for index in range(len(units)):
-        if is_open[index] and len(chosen) < most:
-            is_open[len(known) :] &= units[len(known) :] @ units[index] < _ALIKE
-            chosen += [index - len(known)] * (index >= len(known))
+    while is_open.any() and len(chosen) < most:
+        chosen.append(int(is_open.argmax()))
+        is_open &= new @ new[chosen[-1]] < _ALIKE
+        is_open[chosen[-1]] = False
     return directions[chosen]

@@ -102,7 +102,7 @@ class RareOutcomes:
         if not rare:
             return None
         rare = sorted(rare, key=lambda each: -each[0])[:_MOST_PROBES]
-        ordinary = np.hstack([law.from_uniforms(np.array([[0.5], [0.05], [0.95]])) for law in axes.laws])
+        ordinary = axes.from_uniforms(np.tile([[0.5], [0.05], [0.95]], len(axes.laws)))
         points = np.tile(ordinary[0], (len(rare), 1))
         for point, (_, place, law, row) in zip(points, rare, strict=True):
             point[place] = law.values[row]
